@@ -1,0 +1,70 @@
+"""Section 4.5: the result of a GSVD, and the discrepancies that it stands for."""
+
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+
+from . import _checks as checks
+from . import _storage as storage
+from ._common import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Modes:
+    """Discrepancies theta_N of unit norm, and how they move the optimum: F' theta_N = sigma_N w_N.
+
+    They come from `gsvd`, `randomized_gsvd` or `Modes.load`; the constructor is private.
+
+    Attributes
+    ----------
+    singular_values : (k,)
+        The sigma_N, descending.
+    control_vectors : (n, k)
+        The w_N, orthonormal in M_z. In each, the first entry that reaches half of the largest
+        magnitude is positive.
+    residuals : (k,) or None
+        From `gsvd`, ``|F' theta_N - sigma_N w_N| / sigma_1`` in the norm of M_z.
+    """
+
+    singular_values: Array
+    control_vectors: Array
+    residuals: Array | None
+    _control: Array
+    _offsets: Array
+    _direction: Array
+    _slopes: Array
+
+    def __post_init__(self) -> None:
+        # One memory layout, so that loaded modes round as the saved ones did.
+        for field in fields(self):
+            if (array := getattr(self, field.name)) is not None:
+                object.__setattr__(self, field.name, np.array(array, order="C"))
+
+    def discrepancy(self, z: Any) -> Array:
+        """Equation (18): the (m, k) array whose column N is delta(z, theta_N)."""
+        step = checks.vector(z, "z", len(self._control)) - self._control
+        return self._offsets + np.outer(self._direction, np.einsum("i,ij", step, self._slopes))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write an .npz file at exactly this path. If that fails, an earlier file stays whole."""
+        storage.write(path, {f.name.lstrip("_"): getattr(self, f.name) for f in fields(self)})
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read what `save` wrote. No operator is needed."""
+        arrays = storage.read(path)
+        return cls(*(arrays[field.name.lstrip("_")] for field in fields(cls)))
+
+    def __repr__(self) -> str:
+        sigma, (m, k), n = self.singular_values, self._offsets.shape, len(self._control)
+        values = f"{sigma[0]:.4g}" + f" to {sigma[-1]:.4g}" * (k > 1)
+        error = "unchecked" if self.residuals is None else f"residual {self.residuals.max():.0e}"
+        return f"<Modes: rank {k}, sigma {values}, {error}, {m} states, {n} controls>"
+
+
+def signs(W: Array) -> Array:
+    """The sign rule. The largest entry would not do: an antisymmetric mode has two of them."""
+    first = np.argmax(abs(W) >= abs(W).max(axis=0) / 2, axis=0)
+    return np.sign(W[first, np.arange(W.shape[1])])

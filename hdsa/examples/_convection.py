@@ -1,0 +1,118 @@
+"""Section 5.2: a source that steers a convection-diffusion-reaction equation to a target."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from skfem import Basis, BilinearForm, ElementQuad1, LinearForm
+from skfem.helpers import dot, grad
+from skfem.models import laplace, mass
+
+from .. import _checks as checks
+from .._common import Array, Matrix
+from .._optimize import Optimum
+from .._weights import Weights
+from ._shared import (
+    QuadraticObjective,
+    dirichlet_rows,
+    elliptic_precision,
+    unit_square,
+    weighted_mass,
+)
+
+
+@BilinearForm
+def transport(u: Any, v: Any, w: Any) -> Any:
+    return dot(w.diffusion * grad(u), grad(v)) + dot(w.velocity, grad(u)) * v
+
+
+@LinearForm
+def reaction(v: Any, w: Any) -> Any:
+    return (w.u**3 + w.u) * v
+
+
+class ConvectionDiffusionReaction(QuadraticObjective):
+    """-div(nu grad u) + v . grad u = z + u^3 + u on the unit square, with u = 0 at the bottom.
+
+    Parameters
+    ----------
+    cells : int
+        Bilinear elements along each side.
+    diffusion : float or function
+        nu. A function of the points x, shaped (2, ...), gives the two entries of a diagonal tensor.
+    beta1, beta2 : float
+        The regularization of the control and of its gradient.
+
+    Attributes
+    ----------
+    state_basis, control_basis : skfem.Basis
+    state_mass, control_mass : sparse matrices
+    """
+
+    def __init__(
+        self,
+        cells: int = 99,
+        diffusion: float | Callable[[Array], Any] = 1,
+        beta1: float = 1e-6,
+        beta2: float = 1e-6,
+    ) -> None:
+        self.cells = checks.integer(cells, "cells", 1)
+        beta1 = checks.positive(beta1, "beta1", or_zero=True)
+        beta2 = checks.positive(beta2, "beta2", or_zero=True)
+        basis = Basis(unit_square(self.cells), ElementQuad1(), intorder=4)  # 3 x 3 Gauss points
+        self.state_basis = self.control_basis = basis
+        self._stiffness = K = laplace.assemble(basis)
+        self.state_mass = self.control_mass = M = mass.assemble(basis)
+
+        x = np.asarray(basis.global_coordinates())
+        entries = (
+            diffusion(x) if callable(diffusion) else [checks.scalar(diffusion, "diffusion")] * 2
+        )
+        nu = checks.numbers([np.broadcast_to(entry, x[0].shape) for entry in entries], "diffusion")
+        if nu.shape != x.shape or nu.min() <= 0:
+            raise ValueError(
+                "diffusion must be positive: a number, or a function giving two fields."
+            )
+        self._transport = transport.assemble(basis, diffusion=nu, velocity=self.velocity(x))
+
+        x1, x2 = basis.doflocs
+        self._free, self._fixed = dirichlet_rows(x2 == 0)
+        self._target = (3 * x1**2 - 3 * x1**3) * (2 * x2 - x2**2)
+        self._misfit, self._regularization = M, beta1 * M + beta2 * K
+
+    @staticmethod
+    def velocity(x: Array) -> Array:
+        """The convecting field at the points x, shaped (2, ...)."""
+        return np.array([np.cos(2 * np.pi * x[0]), 1 + np.cos(2 * np.pi * x[1]) ** 2])
+
+    def weights(
+        self,
+        optimum: Optimum,
+        epsilon: float = 1e-3,
+        tau: float = 50,
+        alpha: float = 1,
+        beta: float = 1e-6,
+    ) -> Weights:
+        """L = epsilon K + M + tau P'P and Gamma^-1 = (beta K + M) / alpha^2; P picks the bottom."""
+        self._require_own(optimum)
+        epsilon = checks.positive(epsilon, "epsilon", or_zero=True)
+        tau = checks.positive(tau, "tau", or_zero=True)
+        K, M = self._stiffness, self.state_mass
+        return Weights(epsilon * K + M + tau * self._fixed, elliptic_precision(K, M, alpha, beta))
+
+    def residual(self, u: Array, z: Array) -> Array:
+        source = self.control_mass @ z + reaction.assemble(self.state_basis, u=self._at_points(u))
+        return self._free @ (self._transport @ u - source) + self._fixed @ u
+
+    def residual_jacobians(self, u: Array, z: Array) -> tuple[Matrix, Matrix]:
+        slope = weighted_mass.assemble(self.state_basis, weight=3 * self._at_points(u) ** 2 + 1)
+        return self._free @ (self._transport - slope) + self._fixed, -self._free @ self.control_mass
+
+    def residual_hessians(
+        self, u: Array, z: Array, adjoint: Array
+    ) -> tuple[Matrix, Matrix, Matrix]:
+        weight = -6 * self._at_points(u) * self._at_points(self._free @ adjoint)
+        return weighted_mass.assemble(self.state_basis, weight=weight), None, None
+
+    def _at_points(self, u: Array) -> Array:
+        return np.asarray(self.state_basis.interpolate(u))

@@ -1,0 +1,58 @@
+"""Section 5.1: recover a source with a model that lacks advection."""
+
+import numpy as np
+from skfem import Basis, BilinearForm, ElementLineP1, ElementLineP2, MeshLine
+from skfem.models import laplace, mass
+
+from .. import _checks as checks
+from .._common import Array, Matrix
+from .._factor import LU
+from ._shared import QuadraticObjective, dirichlet_rows
+
+
+class Illustrative(QuadraticObjective):
+    """Fit -u'' = z to the state of -u'' + u' = z*, both with u(0) = u'(1) = 0.
+
+    The control is piecewise linear and the state piecewise quadratic. Were both linear, the
+    Dirichlet row would leave one more control than equations, and the Hessian singular.
+
+    Attributes
+    ----------
+    state_basis, control_basis : skfem.Basis
+    state_mass, control_mass : sparse matrices
+    true_control : (n,)
+        z* at the nodes.
+    """
+
+    def __init__(self, cells: int = 200) -> None:
+        self.cells = checks.integer(cells, "cells", 1)
+        mesh = MeshLine(np.linspace(0, 1, self.cells + 1))
+        basis = self.state_basis = Basis(mesh, ElementLineP2())
+        self.control_basis = basis.with_element(ElementLineP1())
+        self.state_mass, self.control_mass = mass.assemble(basis), mass.assemble(self.control_basis)
+        free, fixed = dirichlet_rows(basis.doflocs[0] == 0)
+        advection = BilinearForm(lambda u, v, _: u.grad[0] * v).assemble(basis)
+        self._diffusion = free @ laplace.assemble(basis) + fixed
+        self._source = free @ mass.assemble(self.control_basis, basis)
+        self._low = LU(self._diffusion, "The diffusion operator")
+        self._high = LU(self._diffusion + free @ advection, "The advection-diffusion operator")
+
+        self.true_control: Array = np.exp(-50 * (self.control_basis.doflocs[0] - 0.5) ** 2)
+        self._target = self._high.solve(self._source @ self.true_control)
+        self._misfit, self._regularization = self.state_mass, 0 * self.control_mass
+
+    def discrepancy(self, z: Array) -> Array:
+        """The true state less the model's, for a control. It is linear in the control."""
+        load = self._source @ checks.vector(z, "z", len(self.true_control))
+        return self._high.solve(load) - self._low.solve(load)
+
+    def residual(self, u: Array, z: Array) -> Array:
+        return self._diffusion @ u - self._source @ z
+
+    def residual_jacobians(self, u: Array, z: Array) -> tuple[Matrix, Matrix]:
+        return self._diffusion, -self._source
+
+    def residual_hessians(
+        self, u: Array, z: Array, adjoint: Array
+    ) -> tuple[Matrix, Matrix, Matrix]:
+        return None, None, None

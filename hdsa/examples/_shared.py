@@ -1,0 +1,73 @@
+"""What the three examples have in common."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from skfem import BilinearForm, MeshQuad
+
+from .. import _checks as checks
+from .._common import Array, Matrix
+from .._optimize import Optimum
+from .._problem import Problem
+
+
+class QuadraticObjective(Problem):
+    """A problem with J = (u - target)' misfit (u - target) / 2 + z' regularization z / 2."""
+
+    cells: int
+    _target: Array
+    _misfit: Matrix
+    _regularization: Matrix
+
+    def initial_guess(self) -> tuple[Array, Array]:
+        return np.zeros(len(self._target)), np.zeros(self.control_mass.shape[0])
+
+    def objective(self, u: Array, z: Array) -> float:
+        J_u, J_z = self.objective_gradients(u, z)
+        return float((u - self._target) @ J_u + z @ J_z) / 2
+
+    def objective_gradients(self, u: Array, z: Array) -> tuple[Array, Array]:
+        return self._misfit @ (u - self._target), self._regularization @ z
+
+    def objective_hessians(self, u: Array, z: Array) -> tuple[Matrix, Matrix, Matrix]:
+        return self._misfit, None, self._regularization
+
+    def _require_own(self, optimum: Optimum) -> None:
+        checks.require_type(optimum, "optimum", Optimum)
+        if len(optimum.state) != len(self._target):
+            raise ValueError("optimum belongs to another mesh. Pass hdsa.optimize of this problem.")
+
+    def __repr__(self) -> str:
+        m, n = len(self._target), self.control_mass.shape[0]
+        return f"<{type(self).__name__}: {self.cells} cells, {m} states, {n} controls>"
+
+
+def unit_square(cells: int) -> Any:
+    """cells x cells equal squares."""
+    checks.require_memory(2000 * cells**2, "cells", cells)
+    ticks = np.linspace(0, 1, cells + 1)
+    return MeshQuad.init_tensor(ticks, ticks)
+
+
+def dirichlet_rows(fixed: Any) -> tuple[Matrix, Matrix]:
+    """From a mask of the fixed unknowns, the projections on the free rows and on the fixed ones."""
+    return sp.diags_array(1.0 - fixed).tocsr(), sp.diags_array(1.0 * fixed).tocsr()
+
+
+def elliptic_precision(stiffness: Matrix, mass: Matrix, alpha: float, beta: float) -> Matrix:
+    """Gamma^-1 of Sections 5.2 and 5.3: the weak form of (1 - beta Laplacian) / alpha^2."""
+    alpha, beta = checks.positive(alpha, "alpha"), checks.positive(beta, "beta", or_zero=True)
+    return (beta * stiffness + mass) / alpha**2
+
+
+def on_grid(basis: Any, values: Array) -> tuple[tuple[Array, Array], Array]:
+    """The ticks of a square mesh's nodes, and the nodal values indexed by (x1, x2)."""
+    x1, x2 = basis.doflocs.round(12)
+    ticks = np.unique(x1)
+    return (ticks, ticks), values[np.lexsort((x2, x1))].reshape(len(ticks), -1)
+
+
+@BilinearForm
+def weighted_mass(trial: Any, test: Any, w: Any) -> Any:
+    return w.weight * trial * test
