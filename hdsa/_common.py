@@ -31,7 +31,10 @@ class ConvergenceError(RuntimeError):
 
 def progress_bar(show: bool, title: str, unit: str, total: int | None = None) -> tqdm:
     """A bar that appears after a second, and only on a terminal: never in logs or notebooks."""
-    return tqdm(desc=title, unit=unit, total=total, delay=1, leave=False, disable=not show or None)
+    hidden = None if show else True  # None leaves it to tqdm, which asks for a terminal
+    return tqdm(
+        desc=title, unit=unit, total=total, delay=1, miniters=0, leave=False, disable=hidden
+    )
 
 
 def probes(size: int, count: int = 1) -> Array:

@@ -40,11 +40,10 @@ def leading_subspace(
         image, loads[:, last] = np.split(form.normal(M_new), [n])
         new, M_new, T[:size, last], tail = _next_block(form, Q[:, :size], image, rng)
         full = size + new.shape[1] > limit
-        if size >= rank:
-            values, S, converged = _ritz(T[:size, :size], tail, rank, tol)
-            report(converged)
-            if converged == rank or (full and restarts == RESTARTS):
-                return Q[:, :size] @ S[:, :rank], loads[:, :size] @ S[:, :rank]
+        values, S, converged = _ritz(T[:size, :size], tail, rank, tol)
+        report(converged)
+        if converged == rank or (full and restarts == RESTARTS):
+            return Q[:, :size] @ S[:, :rank], loads[:, :size] @ S[:, :rank]
         if full:
             keep = (limit + rank - block) // 2
             Q[:, :keep], loads[:, :keep] = Q[:, :size] @ S[:, :keep], loads[:, :size] @ S[:, :keep]

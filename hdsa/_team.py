@@ -6,6 +6,7 @@ seeds, and rounding can never send two of them down different branches.
 
 import pickle
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -26,6 +27,7 @@ class Team:
             raise TypeError(f"comm must be an mpi4py communicator or None, but is {comm!r:.60}.")
         self.comm: Any = comm if comm is not None and comm.Get_size() > 1 else None
         self.requested = threads
+        self.calls_user = False
         self.products: list[Product] = []
         self.fingerprint: list[float] = []  # what has to be the same on all ranks
 
@@ -53,6 +55,7 @@ class Team:
 
     def share(self, product: Product, calls_user: bool) -> Product:
         """The same product, computed by the whole team."""
+        self.calls_user |= calls_user
         if self.threads is not None:
             product = partial(split, product, small=0)
         elif not calls_user:
@@ -62,7 +65,8 @@ class Team:
 
     def lead(self, algorithm: Callable[[], Result]) -> Result:
         """Run the algorithm on rank 0. All ranks return its result or raise its error."""
-        with limited(self.threads):
+        # A callback that has the cores to itself may want them for its own BLAS.
+        with nullcontext() if self.calls_user and not self.threads else limited(self.threads):
             if self.comm is None:
                 return algorithm()
             if self.comm.Get_rank() > 0:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
 
 from .._common import Array
 from ._shared import on_grid
@@ -25,8 +26,8 @@ def field(ax: Axes, basis: Any, values: Array, title: str = "", limit: float | N
     style: dict[str, Any] = {"levels": np.linspace(low, high + 1e-300, 26), "cmap": colours}
     if basis.mesh.t.shape[0] == 3:
         vertices = values[basis.nodal_dofs[0]]
-        x1, x2 = basis.mesh.p
-        contours: Any = ax.tricontourf(x1, x2, vertices, triangles=basis.mesh.t.T, **style)
+        triangles = Triangulation(basis.mesh.p[0], basis.mesh.p[1], basis.mesh.t.T)
+        contours: Any = ax.tricontourf(triangles, vertices, **style)
     else:
         ticks, grid = on_grid(basis, values)
         contours = ax.contourf(*ticks, grid.T, **style)

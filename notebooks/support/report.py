@@ -46,7 +46,8 @@ class Report:
     def figure(self, number: int, figure: Figure) -> None:
         """Save one of the paper's figures."""
         if self.output:
-            figure.savefig(self._path(f"figures/figure{number}.png"), dpi=200)
+            dpi = min(200, 2600 / figure.get_figwidth())  # 300 dpi across a printed page
+            figure.savefig(self._path(f"figures/figure{number}.png"), dpi=dpi)
 
     def _path(self, name: str) -> Path:
         path = Path(self.output, name)

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+CORES ?= all
+RUN := .venv/bin/python
+SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES)
+
+.PHONY: all quick notebooks test lint install-test benchmark lab FORCE
+.NOTPARALLEL:
+
+all: .venv/has-workflow  # every figure, and docs/replication.md
+	$(SNAKEMAKE)
+
+figures/%.png: .venv/has-workflow FORCE  # one figure
+	$(SNAKEMAKE) $@
+
+quick: .venv/has-workflow  # coarse meshes, into results/quick
+	$(SNAKEMAKE) --configfile config/quick.yaml
+
+notebooks: .venv/has-workflow  # refresh the committed .ipynb files
+	$(SNAKEMAKE) notebooks
+
+test: .venv/has-workflow .venv/has-test
+	$(RUN) -m pytest -n 2 --dist loadfile
+
+lint: .venv/has-lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+install-test: $(RUN)  # from a wheel and from a git URL, outside the checkout
+	bash tests/install.sh
+
+benchmark: .venv/has-benchmark
+	$(RUN) benchmarks/run.py $(ONLY)
+
+lab: .venv/has-workflow .venv/has-lab
+	$(RUN) -m jupyterlab notebooks
+
+$(RUN):
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("hdsa needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+# One stamp for each extra of pyproject.toml.
+.PRECIOUS: .venv/has-%
+.venv/has-%: pyproject.toml constraints.txt | $(RUN)
+	$(RUN) -m pip install --quiet --constraint constraints.txt --editable ".[examples,$*]"
+	touch $@

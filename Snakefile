@@ -1,0 +1,124 @@
+"""Execute the notebooks, and collect the paper's figures and the verdicts on its claims."""
+
+import json
+import sys
+from pathlib import Path
+
+from snakemake.exceptions import WorkflowError
+
+sys.path.insert(0, str(Path(workflow.basedir, "workflow")))
+from configuration import checked
+from publish import refresh_notebook, write_verdicts
+
+
+configfile: "config/paper.yaml"
+
+
+try:
+    SETTINGS = checked(config)
+except ValueError as error:
+    raise WorkflowError(str(error)) from None
+
+PAPER = SETTINGS["name"] == "paper"
+RESULTS = f"results/{SETTINGS['name']}"
+NOTEBOOKS = sorted(path.stem for path in Path("notebooks").glob("*.py"))
+CODE = sorted([*Path("hdsa").rglob("*.py"), *Path("notebooks/support").glob("*.py")])
+FIGURES = expand("figures/figure{number}.png", number=range(1, 9))
+
+# Notebook: its section of the config, the figures it draws, and its memory in MB.
+EXAMPLES = {
+    "5_1_illustrative": ("illustrative", FIGURES[:1], 500),
+    "5_2_convection": ("convection", FIGURES[1:4], 1200),
+    "5_3_thermal_fluid": ("thermal_fluid", FIGURES[4:], 2000),
+    "beyond_update": ("update", [], 800),
+}
+
+
+localrules:
+    all,
+    notebooks,
+    publish_figure,
+    publish_verdicts,
+    verdicts,
+
+
+rule all:
+    input:
+        [*FIGURES, "docs/replication.md"] if PAPER else [],
+        f"{RESULTS}/replication.md",
+        expand(f"{RESULTS}/{{figure}}", figure=FIGURES),
+
+
+for notebook in NOTEBOOKS:
+    section, figures, memory = EXAMPLES.get(notebook, (None, [], 500))
+    parameters = {**SETTINGS.get(section, {}), "seed": SETTINGS["seed"], "output": RESULTS}
+
+    rule:
+        name:
+            f"run_{notebook}"
+        input:
+            CODE,
+            source=f"notebooks/{notebook}.py",
+            script="workflow/execute.py",
+        output:
+            f"{RESULTS}/claims/{notebook}.json",
+            [f"{RESULTS}/{figure}" for figure in figures],
+        log:  # unlike output, logs are kept when a job fails
+            notebook=f"{RESULTS}/notebooks/{notebook}.ipynb",
+            text=f"{RESULTS}/logs/{notebook}.log",
+        benchmark:
+            f"{RESULTS}/benchmarks/{notebook}.tsv"
+        params:
+            python=sys.executable,
+            json=lambda wildcards, text=json.dumps(parameters): text,
+        priority: memory  # the largest take longest, so they start first
+        threads: 1  # notebooks side by side use the cores better than threads within one
+        resources:
+            mem_mb=memory,
+        shell:
+            "{params.python:q} {input.script:q} {input.source:q} {log.notebook:q} {log.text:q} {params.json:q}"
+
+
+rule verdicts:
+    input:
+        claims=expand(f"{RESULTS}/claims/{{notebook}}.json", notebook=NOTEBOOKS),
+        template="workflow/replication.md.jinja",
+        script="workflow/publish.py",
+    output:
+        f"{RESULTS}/replication.md",
+    threads: 1
+    resources:
+        mem_mb=200,
+    run:
+        write_verdicts(input.template, input.claims, SETTINGS, output[0])
+
+
+# What is committed is replaced only by finished results of the paper's own configuration.
+if PAPER:
+
+    rule publish_figure:
+        input:
+            f"{RESULTS}/figures/figure{{number}}.png",
+        output:
+            "figures/figure{number,[1-8]}.png",
+        threads: 1
+        resources:
+            mem_mb=200,
+        shell:
+            "cp {input:q} {output:q}"
+
+    use rule publish_figure as publish_verdicts with:
+        input:
+            rules.verdicts.output,
+        output:
+            "docs/replication.md",
+
+    rule notebooks:
+        input:
+            rules.verdicts.input.claims,
+        threads: 1
+        resources:
+            mem_mb=200,
+        run:
+            for name in NOTEBOOKS:
+                refresh_notebook(f"{RESULTS}/notebooks/{name}.ipynb", f"notebooks/{name}.ipynb")

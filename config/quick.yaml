@@ -1,0 +1,8 @@
+# Coarse meshes, for tests and first looks. All output goes to results/quick.
+name: quick
+convection:
+  cells: 24
+thermal_fluid:
+  cells: 12
+update:
+  cells: 24

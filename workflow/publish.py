@@ -1,0 +1,47 @@
+"""Turn the results of a run into the files that are committed."""
+
+import json
+from pathlib import Path
+
+import jinja2
+import nbformat
+
+
+def write_verdicts(template: str, claims: list[str], config: dict, target: str) -> None:
+    """Fill the claims that the notebooks have tested into the replication report."""
+    rows = {Path(path).stem: json.loads(Path(path).read_text("utf-8")) for path in claims}
+    options = {"trim_blocks": True, "keep_trailing_newline": True}
+    page = jinja2.Template(Path(template).read_text("utf-8"), **options)
+    Path(target).write_text(page.render(notebooks=rows, config=config), "utf-8")
+
+
+def refresh_notebook(executed: str, target: str) -> None:
+    """Copy an executed notebook, less all that belongs to one run and would clutter a diff."""
+    notebook = nbformat.read(executed, as_version=4)
+    notebook.cells = [c for c in notebook.cells if "injected-parameters" not in c.metadata.tags]
+    notebook.metadata = {
+        "jupytext": {"formats": "ipynb,py:percent"},
+        "kernelspec": notebook.metadata.kernelspec,
+    }
+    count = 0
+    for index, cell in enumerate(notebook.cells):
+        cell.id = f"cell-{index}"
+        cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.tags else {}
+        if cell.cell_type == "code":
+            count += 1
+            cell.outputs = _joined(cell.outputs)
+            for part in [cell, *cell.outputs]:
+                if "execution_count" in part:
+                    part.execution_count = count
+    nbformat.write(nbformat.from_dict(notebook), target)
+
+
+def _joined(outputs: list) -> list:
+    """Join printed text, which the kernel splits wherever it happens to flush."""
+    joined: list = []
+    for output in outputs:
+        if joined and output.get("name") == joined[-1].get("name") == "stdout":
+            joined[-1].text += output.text
+        else:
+            joined.append(output)
+    return joined
