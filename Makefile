@@ -9,8 +9,8 @@ SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES)
 all: .venv/has-workflow  # every figure, and docs/replication.md
 	$(SNAKEMAKE)
 
-figures/%.png: .venv/has-workflow FORCE  # one figure
-	$(SNAKEMAKE) $@
+figures/%.png: .venv/has-workflow FORCE  # one figure, made even if a committed one is there
+	$(SNAKEMAKE) results/paper/$@ $@
 
 quick: .venv/has-workflow  # coarse meshes, into results/quick
 	$(SNAKEMAKE) --configfile config/quick.yaml

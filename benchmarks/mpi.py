@@ -5,6 +5,7 @@ With `-m mpi4py`, an error outside the solver ends all ranks too.
 
 import argparse
 import time
+from statistics import median
 
 from mpi4py import MPI
 
@@ -22,7 +23,7 @@ sensitivity, weights = optimum.sensitivity(), problem.weights(optimum)
 
 for solver in (hdsa.gsvd, hdsa.randomized_gsvd):
     seconds = {"alone": [], "together": []}
-    for _ in range(3):
+    for _ in range(5):
         for team, communicator in ("alone", None), ("together", comm):
             comm.Barrier()
             start = time.perf_counter()
@@ -30,7 +31,7 @@ for solver in (hdsa.gsvd, hdsa.randomized_gsvd):
                 modes = solver(sensitivity, weights, 54, rng=0, threads=1, comm=communicator)
             seconds[team].append(time.perf_counter() - start)
     if comm.rank == 0:
-        alone, together = map(min, seconds.values())
+        alone, together = map(median, seconds.values())
         print(
             f"{solver.__name__}: {alone:.2f} s on one rank, {together:.2f} s on {comm.size}, "
             f"speed-up {alone / together:.2f}; {modes}"

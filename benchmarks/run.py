@@ -29,17 +29,29 @@ def _measure(name, cells):
     else:
         contender = CONTENDERS[name]
     problem = ConvectionDiffusionReaction(cells)
-    at, seconds, peak = assemble(problem, hdsa.optimize(problem, progress=False)), [], 0
-    while len(seconds) < 5 and sum(seconds) < 20:
-        start = time.perf_counter()
-        values = contender(at)
-        seconds.append(time.perf_counter() - start)
-        peak = peak or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return np.median(seconds), peak * (1 if sys.platform == "darwin" else 1024) / 1e9, values
+    at = assemble(problem, hdsa.optimize(problem, progress=False))
+    seconds, values = timed(contender, at)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    own, ours = [seconds], []
+    # Taking turns with gsvd keeps a drift in the machine's speed out of the ratio.
+    for _ in range(7 if name != "reference" and cells < 100 else 0):
+        if name != "gsvd":
+            ours.append(timed(CONTENDERS["gsvd"], at)[0])
+        if sum(own) < 40:
+            own.append(timed(contender, at)[0])
+    seconds = np.median(own)
+    peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
+    return seconds, seconds / np.median(ours or own), peak, values
+
+
+def timed(contender, at):
+    start = time.perf_counter()
+    values = contender(at)
+    return time.perf_counter() - start, values
 
 
 def measure(name, cells):
-    """The median seconds of up to five runs, the process's peak in GB, and the singular values."""
+    """Median seconds, their ratio to gsvd's, the process's peak in GB, and the singular values."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, name, cells).result()
 
@@ -55,14 +67,13 @@ def header(*titles):
 
 
 def compare(names, cells, *prefix):
-    exact, base = measure("reference", cells)[2], None
+    exact = measure("reference", cells)[-1]
     for name in names:
-        seconds, peak, values = measure(name, cells)
-        base = base or seconds
+        seconds, ratio, peak, values = measure(name, cells)
         errors = [
             f"{abs(values / exact - 1)[:k].max():.0e}" if len(values) else "" for k in (10, 54)
         ]
-        row(*prefix, name, f"{seconds:.2f}", f"{seconds / base:.2f}", *errors, f"{peak:.2f}")
+        row(*prefix, name, f"{seconds:.2f}", f"{ratio:.2f}", *errors, f"{peak:.2f}")
 
 
 def solvers():
@@ -80,7 +91,7 @@ def pymor():
 def scaling():
     meshes = np.array([49, 99, 177, 315])
     sizes = (meshes + 1) ** 2
-    seconds, peaks = np.array([measure("gsvd", int(cells))[:2] for cells in meshes]).T
+    seconds, _, peaks = np.array([measure("gsvd", int(cells))[:3] for cells in meshes]).T
     header("Cells", "m = n", "Seconds", "Times 99 cells", "Peak GB")
     for cells, size, taken, peak in zip(meshes, sizes, seconds, peaks, strict=True):
         row(f"{cells}", f"{size:,}", f"{taken:.2f}", f"{taken / seconds[1]:.1f}", f"{peak:.2f}")

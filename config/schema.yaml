@@ -3,7 +3,7 @@ description: The workflow's configuration, after it has been laid over paper.yam
 type: object
 additionalProperties: false
 properties:
-  name: {type: string, pattern: "^[A-Za-z0-9][A-Za-z0-9_-]*$"}
+  name: {type: string, pattern: '^\w[\w -]*$'}  # a folder in results/
   seed: &count {type: integer, minimum: 0}
   illustrative:
     type: object

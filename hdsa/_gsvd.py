@@ -91,8 +91,8 @@ def _solve(
     if not residuals.max() <= tol:
         raise ConvergenceError(
             f"gsvd did not converge: {np.sum(residuals <= tol)} of {rank} modes reached tol = "
-            f"{tol:g}, and the largest residual is {residuals.max():.1e}. Raise tol, or make the "
-            "operators' inner solves more accurate. The modes so far are this error's `partial`.",
+            f"{tol:g}, and the largest residual is {residuals.max():.1e}. Raise tol, lower rank, "
+            "or tighten the operators' inner solves. The modes so far are this error's `partial`.",
             partial=modes,
         )
     return modes

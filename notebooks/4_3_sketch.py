@@ -107,7 +107,7 @@ counts, rates, floors = [100, 1000, 10_000, 100_000], {}, {}
 for sample in (theorem_2, independent):
     errors = [covariance_error(sample, count) for count in counts]
     rates[sample], floors[sample] = -observed_order(counts, errors), errors[-1]
-    plt.loglog(counts, errors, "o-", label=f"{sample.__name__}: rate {rates[sample]:.2f}")
+    plt.loglog(counts, errors, "o-", label=f"{sample.__name__}: rate {abs(rates[sample]):.2f}")
 plt.gca().set(xlabel="draws", ylabel="relative error of the covariance")
 _ = plt.legend()
 

@@ -88,7 +88,7 @@ plt.plot(np.degrees(angles), norms(moves, toy.M_z), label="combination")
 plt.axhspan(*np.quantile(random_moves, [0.05, 0.95]), color="0.85", label="90 % of random δ")
 plt.hlines(sigma[[0, 2]], 0, 180, "k", ":", label=r"$\sigma_1$ and $\sigma_3$")
 plt.gca().set(xlabel="angle from mode 1 toward mode 3, degrees", ylabel="move of the optimum")
-_ = plt.legend()
+_ = plt.legend(loc=(0.33, 0.68))
 
 # %%
 report.claim(

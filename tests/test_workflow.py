@@ -84,10 +84,13 @@ def test_an_edit_reruns_what_depends_on_it(project, path, addition, expected):
 
 def test_failure_names_the_cell_and_leaves_no_figure(project):
     with (project / "notebooks/5_1_illustrative.py").open("a") as file:
-        print('\n# %%\nraise RuntimeError("planted")', file=file)
+        print(
+            "\n# %%\nraise RuntimeError(__import__('threadpoolctl').threadpool_info())", file=file
+        )
     status, output = snakemake(project, "results/quick/figures/figure1.png")
     assert status != 0
     assert re.search(r"5_1_illustrative.py failed in cell In \[\d+\]:\s+raise RuntimeError", output)
+    assert set(re.findall(r"'num_threads': (\d+)", output)) == {"1"}  # BLAS, in the kernel
     assert not (project / "results/quick/figures/figure1.png").exists()
     partial = nbformat.read(project / "results/quick/notebooks/5_1_illustrative.ipynb", 4)
     assert "30.50%" in str([cell.get("outputs") for cell in partial.cells])
