@@ -15,6 +15,8 @@ _ON_THE_DIAGONAL = {
     "options": {"SymmetricMode": True},
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": 0,
+    "relax": 1,  # narrow supernodes and panels measure fastest on two-dimensional meshes
+    "panel_size": 6,
 }
 
 
@@ -33,9 +35,11 @@ class LU:
     def __init__(self, matrix: Matrix, name: str, nodes: Any = None) -> None:
         A = sp.csr_array(matrix)
         self.order: Any = slice(None)
+        self.back: Any = slice(None)
         options = dict(_ON_THE_DIAGONAL)
         if nodes is not None:
             self.order = _nodal_order(A, nodes)
+            self.back = np.argsort(self.order)
             A, options["permc_spec"] = A[self.order][:, self.order], "NATURAL"
         for attempt in (options, {}):
             try:
@@ -50,9 +54,7 @@ class LU:
         """Solve with the matrix, or for trans="T" with its transpose; B may be a vector."""
 
         def solve(block: Array) -> Array:
-            X = np.empty(block.shape)
-            X[self.order] = self.factors.solve(block[self.order], trans)
-            return X
+            return self.factors.solve(block[self.order], trans)[self.back]
 
         return solve(B) if B.ndim == 1 else split(solve, B)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks as checks
-from ._common import Array, ConvergenceError, Seed, column_dots, progress_bar
+from ._common import EPS, Array, ConvergenceError, Seed, column_dots, progress_bar
 from ._kronecker import KroneckerForm
 from ._lanczos import capacity, leading_subspace
 from ._modes import Modes
@@ -56,7 +56,7 @@ def gsvd(
     -----
     With G = C L^-1 C' + (g' L^-1 g) Gamma^-1, the pairs (sigma^2, w) are the eigenpairs of the
     n x n operator H^-1 G H^-1 M_z. Block Lanczos finds their subspace. The triplets are then
-    extracted without squaring, and F' is applied to each theta anew to measure its residual.
+    extracted without squaring, and their residuals are confirmed by new products with F'.
     """
     with Team(comm, threads) as team:
         form = KroneckerForm(sensitivity, weights, team)
@@ -79,10 +79,8 @@ def _solve(
     block = min(BLOCK, form.n)
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
         while True:
-            W, loads = leading_subspace(
-                form, rank, block, tol, rng, lambda k: bar.update(k - bar.n)
-            )
-            sigma, W, theta, residuals = _certify(form, W, loads, tol)
+            ritz = leading_subspace(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
+            sigma, W, theta, residuals = _certify(form, *ritz, tol, rng)
             if not _may_hide_copies(sigma, residuals, block, tol):
                 break
             block = min(4 * block, rank)
@@ -99,24 +97,35 @@ def _solve(
 
 
 def _certify(
-    form: KroneckerForm, Q: Array, loads: Array, tol: float
+    form: KroneckerForm, Q: Array, loads: Array, AQ: Array, tol: float, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """sigma, w, theta and the true residuals.
 
     Squares cannot resolve values below 1e-8 sigma_1. Subspace iterations on F' itself can, so
     they follow for as long as they are needed and help.
     """
+    sigma, W, theta = form.extract(Q, loads)
+    # F' theta = A w / sigma is known from Lanczos. It stands if new products with random mixes
+    # of the modes reproduce it; with noisy solves or tiny values, each product is taken anew.
+    image = AQ @ (Q.T @ form.mass.apply(W) / np.maximum(sigma, EPS * sigma[0] or 1))
+    mixes = rng.standard_normal((len(sigma), 2))
+    if not _relative(form, form.forward(theta @ mixes) - image @ mixes, sigma).max() < 1e-6 * tol:
+        image = form.forward(theta)
     best = np.inf
     while True:
-        sigma, W, theta = form.extract(Q, loads)
-        image = form.forward(theta)
-        misfit = (image - W * sigma) / (sigma[0] or 1)
-        residuals = np.sqrt(column_dots(misfit, form.mass.apply(misfit)))
+        residuals = _relative(form, image - W * sigma, sigma)
         if not tol < residuals.max() < 0.9 * best:
             return sigma, W, theta, residuals
         best = residuals.max()
         Q, MQ = form.orthonormal_controls(image)
-        loads = form.adjoint(MQ)
+        sigma, W, theta = form.extract(Q, form.adjoint(MQ))
+        image = form.forward(theta)
+
+
+def _relative(form: KroneckerForm, X: Array, sigma: Array) -> Array:
+    """The norm of each column in M_z, over sigma_1."""
+    X = X / (sigma[0] or 1)
+    return np.sqrt(column_dots(X, form.mass.apply(X)))
 
 
 def _may_hide_copies(sigma: Array, residuals: Array, block: int, tol: float) -> bool:

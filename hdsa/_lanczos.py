@@ -1,4 +1,4 @@
-"""Block Lanczos with thick restarts, for the n x n reduction F' M_theta^-1 F'^T M_z."""
+"""Block Lanczos with thick restarts, for the n x n reduction A = F' M_theta^-1 F'^T M_z."""
 
 from collections.abc import Callable
 
@@ -23,8 +23,8 @@ def leading_subspace(
     tol: float,
     rng: np.random.Generator,
     report: Callable[[int], object],
-) -> tuple[Array, Array]:
-    """The leading Ritz vectors W and their loads F'^T M_z W, for the caller to certify.
+) -> tuple[Array, Array, Array]:
+    """The leading Ritz vectors W, their loads F'^T M_z W and their images A W, still to certify.
 
     After each step, `report` is told how many of them seem to have converged.
     """
@@ -43,7 +43,9 @@ def leading_subspace(
         values, S, converged = _ritz(T[:size, :size], tail, rank, tol)
         report(converged)
         if converged == rank or (full and restarts == RESTARTS):
-            return Q[:, :size] @ S[:, :rank], loads[:, :size] @ S[:, :rank]
+            S = S[:, :rank]
+            images = Q[:, :size] @ (T[:size, :size] @ S) + new @ (tail @ S[last])
+            return Q[:, :size] @ S, loads[:, :size] @ S, images
         if full:
             keep = (limit + rank - block) // 2
             Q[:, :keep], loads[:, :keep] = Q[:, :size] @ S[:, :keep], loads[:, :size] @ S[:, :keep]
