@@ -195,7 +195,7 @@ report.claim(
     "Figure 8: the ratios of those six values",
     low <= high,
     f"σ / σ₁ = {listed(sigma[1:] / sigma[0], 3)}, against {listed(printed[1:] / printed[0], 3)}; "
-    + (f"any factor from {low:.1f} to {high:.1f} gives" if low <= high else "no factor gives")
+    + (f"any factor from {low:.2f} to {high:.2f} gives" if low <= high else "no factor gives")
     + " every printed digit",
     expect=cells >= 24,  # a coarser mesh is not good to four digits
 )

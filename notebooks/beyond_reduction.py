@@ -68,9 +68,10 @@ report.claim("The n × n reduction equals the GSVD in R^p", error < 1e-10, f"to 
 # %% [markdown]
 # ## The certificate
 #
-# Block Lanczos finds the leading eigenvectors. `gsvd` then applies $F'$ to each $\theta_N$ once
-# more, and reports $|F'\theta_N - \sigma_N w_N|_{M_z} / \sigma_1$. Some exact singular value lies
-# within that many $\sigma_1$ of $\sigma_N$, and usually far closer.
+# Block Lanczos finds the leading eigenvectors. Its products also give $F'\theta_N$; `gsvd` tests
+# those against new products, and recomputes them all if they disagree. It reports
+# $|F'\theta_N - \sigma_N w_N|_{M_z} / \sigma_1$. Some exact singular value lies within that many
+# $\sigma_1$ of $\sigma_N$, and usually far closer.
 
 # %%
 tolerances, reported, true, errors = np.logspace(-2, -10, 5), [], [], []

@@ -103,7 +103,7 @@ def test_what_loadmat_returns(tmp_path, n, squeeze):
     toy = Dense.random(7, n, rng=0, mixed=True)
     fields = asdict(replace(toy, L=sp.csc_array(toy.L)))
     scipy.io.savemat(tmp_path / "a.mat", {**fields, "struct": fields, "rank": 1.0})
-    file = scipy.io.loadmat(tmp_path / "a.mat", squeeze_me=squeeze, spmatrix=True)
+    file = scipy.io.loadmat(tmp_path / "a.mat", squeeze_me=squeeze)
     for source in (file, file["struct"]):
         loaded = Dense(**{name: source[name] for name in fields})
         modes = hdsa.gsvd(loaded.sensitivity(), loaded.weights(), file["rank"], rng=0)
