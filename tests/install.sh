@@ -13,7 +13,7 @@ cp source/constraints.txt source/README.md source/docs/reference.md .
 install() { env/bin/python -m pip install --quiet --constraint constraints.txt "$@"; }
 
 echo "The core, from a git URL"
-install "hdsa @ git+file://$scratch/source"
+install "hdsa @ git+file://localhost$scratch/source"
 env/bin/python -m doctest reference.md
 env/bin/python -c '
 from importlib.resources import files
