@@ -8,7 +8,6 @@ from snakemake.exceptions import WorkflowError
 
 sys.path.insert(0, str(Path(workflow.basedir, "workflow")))
 from configuration import checked
-from publish import refresh_notebook, write_verdicts
 
 
 configfile: "config/paper.yaml"
@@ -19,6 +18,8 @@ try:
 except ValueError as error:
     raise WorkflowError(str(error)) from None
 
+# Rules use `shell`, not `run`: for `run`, Snakemake starts an interpreter without quoting its path.
+PYTHON = sys.executable
 PAPER = SETTINGS["name"] == "paper"
 RESULTS = f"results/{SETTINGS['name']}"
 NOTEBOOKS = sorted(path.stem for path in Path("notebooks").glob("*.py"))
@@ -69,14 +70,13 @@ for notebook in NOTEBOOKS:
         benchmark:
             f"{RESULTS}/benchmarks/{notebook}.tsv"
         params:
-            python=sys.executable,
             json=lambda wildcards, text=json.dumps(parameters): text,
         priority: memory  # the largest take longest, so they start first
         threads: 1  # notebooks side by side use the cores better than threads within one
         resources:
             mem_mb=memory,
         shell:
-            "{params.python:q} {input.script:q} {input.source:q} {log.notebook:q} {log.text:q} {params.json:q}"
+            "{PYTHON:q} {input.script:q} {input.source:q} {log.notebook:q} {log.text:q} {params.json:q}"
 
 
 rule verdicts:
@@ -89,8 +89,8 @@ rule verdicts:
     threads: 1
     resources:
         mem_mb=200,
-    run:
-        write_verdicts(input.template, input.claims, SETTINGS, output[0])
+    shell:
+        "{PYTHON:q} {input.script:q} verdicts {input.template:q} {SETTINGS[name]:q} {output:q} {input.claims:q}"
 
 
 # What is committed is replaced only by finished results of the paper's own configuration.
@@ -119,6 +119,5 @@ if PAPER:
         threads: 1
         resources:
             mem_mb=200,
-        run:
-            for name in NOTEBOOKS:
-                refresh_notebook(f"{RESULTS}/notebooks/{name}.ipynb", f"notebooks/{name}.ipynb")
+        shell:
+            "{PYTHON:q} workflow/publish.py notebooks {RESULTS}/notebooks {NOTEBOOKS:q}"

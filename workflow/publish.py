@@ -1,21 +1,31 @@
-"""Turn the results of a run into the files that are committed."""
+"""Turn the results of a run into the files that are committed.
+
+publish.py verdicts TEMPLATE CONFIGURATION_NAME TARGET CLAIMS...
+publish.py notebooks SOURCE_FOLDER NAME...
+"""
 
 import json
+import sys
 from pathlib import Path
 
 import jinja2
 import nbformat
 
 
-def write_verdicts(template: str, claims: list[str], config: dict, target: str) -> None:
+def write_verdicts(template: str, name: str, target: str, *claims: str) -> None:
     """Fill the claims that the notebooks have tested into the replication report."""
     rows = {Path(path).stem: json.loads(Path(path).read_text("utf-8")) for path in claims}
     options = {"trim_blocks": True, "keep_trailing_newline": True}
     page = jinja2.Template(Path(template).read_text("utf-8"), **options)
-    Path(target).write_text(page.render(notebooks=rows, config=config), "utf-8")
+    Path(target).write_text(page.render(notebooks=rows, configuration=name), "utf-8")
 
 
-def refresh_notebook(executed: str, target: str) -> None:
+def refresh_notebooks(folder: str, *names: str) -> None:
+    for name in names:
+        _refresh(f"{folder}/{name}.ipynb", f"notebooks/{name}.ipynb")
+
+
+def _refresh(executed: str, target: str) -> None:
     """Copy an executed notebook, less all that belongs to one run and would clutter a diff."""
     notebook = nbformat.read(executed, as_version=4)
     notebook.cells = [c for c in notebook.cells if "injected-parameters" not in c.metadata.tags]
@@ -45,3 +55,7 @@ def _joined(outputs: list) -> list:
         else:
             joined.append(output)
     return joined
+
+
+if __name__ == "__main__":
+    {"verdicts": write_verdicts, "notebooks": refresh_notebooks}[sys.argv[1]](*sys.argv[2:])
