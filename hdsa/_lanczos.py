@@ -13,7 +13,7 @@ RESTARTS = 100
 
 def capacity(n: int, rank: int, block: int) -> int:
     """The most basis vectors that are held at once."""
-    return min(n, 3 * rank + max(12 * block if block < rank else 4 * block, 96))
+    return min(n, 3 * rank + max(8 * block, 96))
 
 
 def leading_subspace(

@@ -42,6 +42,11 @@ class Update:
         steps = Z - sensitivity._control[:, None]
         self._Q, self._PQ, R = cholqr(steps, self._precision.apply, self._precision.name)
         self._rotation, scales, mixes = np.linalg.svd(np.vstack([np.ones(self._runs), R]))
+        if scales[0] > 1e10:  # rounding would drown what the runs say about z-bar itself
+            raise ValueError(
+                f"controls lie {scales[0]:.0e} standard deviations of Gamma from the optimum. "
+                "Check their units, and the scale of control_precision."
+            )
         self._scales = scales[scales > 1e-13 * scales[0]]  # a repeated run measures nothing new
         self._smoothers = [smoother(self._L, mass, noise / s**2) for s in self._scales]
 
@@ -55,17 +60,15 @@ class Update:
         """Draw controls from the posterior, as the columns of an (n, count) array."""
         count, generator = checks.integer(count, "count", 1), checks.generator(rng)
         m, n = self._sensitivity._shape
-        checks.require_memory(
-            n * count + (m + n) * BATCH * (len(self._rotation) + 6), "count", count
-        )
+        workspace = (m + n) * BATCH * (len(self._rotation) + 6)
+        checks.require_memory(n * count + workspace, "count", count)
         samples = np.empty((n, count))
         with limited(None), progress_bar(progress, "sample", "sample", total=count) as bar:
             for start in range(0, count, BATCH):
                 width = min(BATCH, count - start)
-                samples[:, start : start + width] = self._mean[:, None] + self._scatter(
-                    width, generator
-                )
+                samples[:, start : start + width] = self._scatter(width, generator)
                 bar.update(width)
+        samples += self._mean[:, None]
         return samples
 
     def _scatter(self, count: int, rng: np.random.Generator) -> Array:
@@ -128,10 +131,8 @@ def update(
     checks.require_type(sensitivity, "sensitivity", Sensitivity)
     checks.require_type(weights, "weights", Weights)
     m, n = sensitivity._shape
-    Z, D = (
-        checks.columns(controls, "controls", n),
-        checks.columns(discrepancies, "discrepancies", m),
-    )
+    Z = checks.columns(controls, "controls", n)
+    D = checks.columns(discrepancies, "discrepancies", m)
     if Z.shape[1] != D.shape[1]:
         raise ValueError(
             f"controls has {Z.shape[1]} columns and discrepancies has {D.shape[1]}. "

@@ -140,6 +140,7 @@ def test_seed_fixes_the_samples(toy):
         ("controls", np.ones((2, 5))),
         ("controls", np.ones((5, 3))),
         ("controls", np.full((5, 2), np.inf)),
+        ("controls", np.full((5, 2), 1e15)),
         ("discrepancies", np.ones((6, 2))),
         ("discrepancies", np.full((7, 2), np.nan)),
         ("state_mass", -np.eye(7)),
