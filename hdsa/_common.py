@@ -1,11 +1,10 @@
-"""What every solver shares: type names, its error, its progress bar and a test vector."""
+"""What every solver shares: type names, its error and a test vector."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 Array: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = Any  # an Array or a SciPy sparse matrix; SciPy ships no types
@@ -27,14 +26,6 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, partial: Any = None) -> None:
         super().__init__(message)
         self.partial = partial
-
-
-def progress_bar(show: bool, title: str, unit: str, total: int | None = None) -> tqdm:
-    """A bar that appears after a second, and only on a terminal: never in logs or notebooks."""
-    hidden = None if show else True  # None leaves it to tqdm, which asks for a terminal
-    return tqdm(
-        desc=title, unit=unit, total=total, delay=1, miniters=0, leave=False, disable=hidden
-    )
 
 
 def probes(size: int, count: int = 1) -> Array:

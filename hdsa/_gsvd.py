@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from . import _checks as checks
-from ._common import EPS, Array, ConvergenceError, Seed, column_dots, progress_bar
+from ._common import EPS, Array, ConvergenceError, Seed, column_dots
 from ._kronecker import KroneckerForm
 from ._lanczos import capacity, leading_subspace
 from ._modes import Modes
+from ._progress import progress_bar
 from ._sensitivity import Sensitivity
 from ._team import Team
 from ._weights import Weights

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import _checks as checks
-from ._common import EPS, Array, ConvergenceError, probes, progress_bar
+from ._common import EPS, Array, ConvergenceError, probes
 from ._derivatives import require_exact_derivatives
 from ._factor import Cholesky
 from ._krylov import conjugate_gradients
 from ._problem import CheckedProblem, Problem
+from ._progress import progress_bar
 from ._reduced import Linearization
 from ._sensitivity import Sensitivity
 from ._state import newton

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from . import _checks as checks
-from ._common import Seed, progress_bar
+from ._common import Seed
 from ._kronecker import KroneckerForm
 from ._modes import Modes
+from ._progress import progress_bar
 from ._sensitivity import Sensitivity
 from ._team import Team
 from ._weights import Weights

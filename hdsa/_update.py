@@ -6,8 +6,9 @@ import numpy as np
 
 from . import _checks as checks
 from ._cholqr import cholqr
-from ._common import Array, Seed, progress_bar
+from ._common import Array, Seed
 from ._operators import Definite, definite
+from ._progress import progress_bar
 from ._sensitivity import Sensitivity
 from ._smoothing import smoother
 from ._threads import limited

@@ -15,7 +15,7 @@ def test_bar_shows_only_on_a_terminal_and_if_wanted(toy, monkeypatch, solver, te
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("hdsa._common.tqdm", lambda **options: tqdm(**{**options, "delay": 0}))
+    monkeypatch.setattr("hdsa._progress.tqdm", lambda **options: tqdm(**{**options, "delay": 0}))
     solver(toy.sensitivity(), toy.weights(), 2, rng=0, progress=progress)
     assert ("gsvd" in stream.getvalue()) == (terminal and progress)
 
