@@ -5,9 +5,14 @@ checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
-unset PYTHONPATH
+unset PYTHONPATH $(git rev-parse --local-env-vars)  # a git hook points these at the checkout
 
-git clone --quiet "$checkout" source
+# A repository of its own: from a shallow one, pip's partial clone starts `git fetch` without end.
+git init --quiet source
+git -C "$checkout" archive HEAD | tar -x -C source
+git -C source add --all --force
+git -C source -c user.name=install-test -c user.email= \
+    commit --quiet --no-verify --no-gpg-sign --message "The last commit's files"
 cp source/constraints.txt source/README.md source/docs/reference.md .
 "$checkout/.venv/bin/python" -m venv env
 install() { env/bin/python -m pip install --quiet --constraint constraints.txt "$@"; }
