@@ -3,6 +3,10 @@ CORES ?= all
 RUN := .venv/bin/python
 SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES)
 
+# Through the environment, so that the path needs no quoting.
+all quick: export HDSA_CONFIG := $(value CONFIG)
+figures/%.png: export HDSA_CONFIG := $(value CONFIG)
+
 .PHONY: all quick notebooks test lint install-test benchmark lab FORCE
 .NOTPARALLEL:
 
@@ -10,12 +14,13 @@ all: .venv/has-workflow  # every figure, and docs/replication.md
 	$(SNAKEMAKE)
 
 figures/%.png: .venv/has-workflow FORCE  # one figure, made even if a committed one is there
-	$(SNAKEMAKE) results/paper/$@ $@
+	$(SNAKEMAKE) $*
 
 quick: .venv/has-workflow  # coarse meshes, into results/quick
 	$(SNAKEMAKE) --configfile config/quick.yaml
 
 notebooks: .venv/has-workflow  # refresh the committed .ipynb files
+	$(if $(value CONFIG),$(error The committed notebooks show the paper's parameters. `make CONFIG=...` writes yours to results/<name>/notebooks))
 	$(SNAKEMAKE) notebooks
 
 test: .venv/has-workflow .venv/has-test
@@ -38,6 +43,11 @@ lab: .venv/has-workflow .venv/has-lab
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("hdsa needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+# Setuptools needs help with braces in the checkout's path.
+ifneq ($(findstring {,$(CURDIR))$(findstring },$(CURDIR)),)
+.venv/has-%: export DIST_EXTRA_CONFIG := $(CURDIR)/workflow/setuptools.cfg
+endif
 
 # One stamp for each extra of pyproject.toml.
 .PRECIOUS: .venv/has-%

@@ -1,20 +1,20 @@
 """Execute the notebooks, and collect the paper's figures and the verdicts on its claims."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
 from snakemake.exceptions import WorkflowError
 
 sys.path.insert(0, str(Path(workflow.basedir, "workflow")))
-from configuration import checked
+from configuration import settings
 
-
-configfile: "config/paper.yaml"
-
-
+# `make CONFIG=...` names its file in HDSA_CONFIG, because --configfile fails on all but UTF-8.
+# Files from --configfile are read again: Snakemake drops a repeated key, and takes 024 for 20.
+FILES = filter(None, [os.getenv("HDSA_CONFIG"), *workflow.config_settings.configfiles])
 try:
-    SETTINGS = checked(config)
+    SETTINGS = settings(FILES, overrides=workflow.config_settings.config)
 except ValueError as error:
     raise WorkflowError(str(error)) from None
 
@@ -37,9 +37,6 @@ EXAMPLES = {
 
 localrules:
     all,
-    notebooks,
-    publish_figure,
-    publish_verdicts,
     verdicts,
 
 
@@ -48,6 +45,18 @@ rule all:
         [*FIGURES, "docs/replication.md"] if PAPER else [],
         f"{RESULTS}/replication.md",
         expand(f"{RESULTS}/{{figure}}", figure=FIGURES),
+
+
+# The targets figure1 to figure8, whose paths depend on the configuration.
+for figure in FIGURES:
+
+    rule:
+        name:
+            Path(figure).stem
+        input:
+            f"{RESULTS}/{figure}",
+            [figure] if PAPER else [],
+        localrule: True
 
 
 for notebook in NOTEBOOKS:
@@ -101,6 +110,7 @@ if PAPER:
             f"{RESULTS}/figures/figure{{number}}.png",
         output:
             "figures/figure{number,[1-8]}.png",
+        localrule: True
         threads: 1
         resources:
             mem_mb=200,
@@ -116,6 +126,7 @@ if PAPER:
     rule notebooks:
         input:
             rules.verdicts.input.claims,
+        localrule: True
         threads: 1
         resources:
             mem_mb=200,

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -100,3 +101,134 @@ def test_bad_config_stops_before_anything_runs(project):
     status, output = snakemake(project, "--forceall", "--config", "sead=1")
     assert status != 0
     assert "sead: unknown key; use seed" in output and "run_1_tour" not in output
+
+
+NEW_NOTEBOOK = """# %% tags=["parameters"]
+seed = 0
+output = None
+
+# %%
+from support.report import Report
+
+Report("mine", output).claim("The seed arrives", True, repr(seed))
+"""
+
+
+@pytest.fixture
+def small(tmp_path):
+    """A project with braces in its path, whose one notebook is new and has no jupytext header."""
+    folder = tmp_path / "a {project}"
+    for name in ("config", "workflow", "notebooks/support"):
+        shutil.copytree(ROOT / name, folder / name)
+    for name in ("Snakefile", "Makefile"):
+        shutil.copy(ROOT / name, folder)
+    (folder / "notebooks/mine.py").write_text(NEW_NOTEBOOK)
+    return folder
+
+
+def run(folder, *command, **environment):
+    inherited = {k: v for k, v in os.environ.items() if k not in ("MAKEFLAGS", "CONFIG")}
+    done = subprocess.run(
+        command, cwd=folder, env=inherited | environment, capture_output=True, text=True
+    )
+    return done.returncode, done.stdout + done.stderr
+
+
+def plan_of_make(folder, *arguments):
+    """Snakemake's dry run, in the environment of the tests, so that make installs nothing."""
+    for name in NOTEBOOKS:
+        shutil.copy(ROOT / f"notebooks/{name}.py", folder / "notebooks")
+    dry_run = f"SNAKEMAKE={shlex.quote(sys.executable)} -m snakemake -c1 --dry-run -p"
+    return run(folder, "make", "--old-file=.venv/has-workflow", dry_run, *arguments)
+
+
+@pytest.mark.parametrize(
+    ("target", "name", "count"),
+    [
+        ("all", "mine", len(NOTEBOOKS) + 1),
+        ("figures/figure3.png", "mine", 1),
+        ("quick", "quick", len(NOTEBOOKS) + 1),
+    ],
+)
+def test_make_runs_a_users_file(small, target, name, count):
+    path = small / "Zoë's $1 {run} #2.yaml"
+    path.write_text("name: mine\nconvection: {tau: 024}", "utf-16")
+    status, output = plan_of_make(small, target, f"CONFIG={path}")
+    assert status == 0, output
+    assert '"tau": 24,' in output and output.count("rule run_") == count
+    assert set(re.findall(r"results/(\w+)", output)) == {name}
+    assert "publish_figure" not in output
+
+
+def test_make_publishes_one_figure_of_the_paper(small):
+    (small / "figures").mkdir()
+    (small / "figures/figure3.png").touch()
+    status, output = plan_of_make(small, "figures/figure3.png")
+    assert status == 0, output
+    assert re.findall(r"rule run_(\w+):", output) == ["5_2_convection"]
+    assert "cp results/paper/figures/figure3.png figures/figure3.png" in output
+
+
+def test_make_notebooks_takes_no_config(small):
+    status, output = plan_of_make(small, "notebooks", "CONFIG=config/quick.yaml")
+    assert status != 0 and "show the paper's parameters" in output
+
+
+def test_configfile_gets_the_same_checks(small):
+    (small / "config/quick.yaml").write_text("seed: 1\nseed: 2")
+    status, output = snakemake(small, "--dry-run")
+    assert status != 0 and "seed is given twice" in output
+
+
+def test_new_notebook_with_a_long_tmpdir_and_a_long_seed(small, tmp_path, monkeypatch):
+    long = tmp_path / ("t" * 96)
+    long.mkdir()
+    monkeypatch.setenv("TMPDIR", str(long))
+    seed = 2**128 - 1
+    status, output = snakemake(small, "results/quick/replication.md", "--config", f"seed={seed}")
+    assert status == 0, output
+    row = f"| [mine](../notebooks/mine.ipynb) | The seed arrives | holds | {seed} |"
+    assert row in (small / "results/quick/replication.md").read_text("utf-8")
+    publish = ["workflow/publish.py", "notebooks", "results/quick/notebooks", "mine"]
+    assert run(small, sys.executable, *publish) == (0, "")
+    assert nbformat.read(small / "notebooks/mine.ipynb", 4).metadata.kernelspec.name == "python3"
+
+
+def test_dead_kernel_names_the_cell(small):
+    cells = "\n# %%\nimport os; os.kill(os.getpid(), 9)\n\n# %%\nprint('not reached')\n"
+    (small / "notebooks/mine.py").write_text(NEW_NOTEBOOK + cells)
+    status, output = snakemake(small, "results/quick/claims/mine.json")
+    assert status != 0
+    # The injected parameters are cell 2.
+    assert re.search(r"mine.py failed in cell In \[4\]:\s+import os.*\s+The kernel died", output)
+    partial = nbformat.read(small / "results/quick/notebooks/mine.ipynb", 4)
+    assert "holds: 0" in partial.cells[2].outputs[0].text
+
+
+def test_install_test_has_a_complete_repository(tmp_path):
+    """A stand-in for Python looks at the repository and stops the script before pip can run."""
+    full, shallow = tmp_path / "full", tmp_path / "shallow"
+    for name in ("tests/install.sh", "constraints.txt", "README.md", "docs/reference.md"):
+        (full / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, full / name)
+    commit = "git -c user.name=test -c user.email= commit --allow-empty --no-gpg-sign -m"
+    history = f"git init && git add . && {commit} first && {commit} second"
+    assert run(full, "bash", "-c", history)[0] == 0
+    assert run(tmp_path, "git", "clone", "--depth=1", full.as_uri(), shallow)[0] == 0
+    python = shallow / ".venv/bin/python"
+    python.parent.mkdir(parents=True)
+    python.write_text("#!/bin/sh\ngit -C source rev-parse --is-shallow-repository\nexit 3\n")
+    python.chmod(0o755)
+    assert run(shallow, "bash", "tests/install.sh") == (3, "false\n")
+
+
+def test_setuptools_gets_its_settings_where_the_path_has_braces(small):
+    """A stand-in for Python reads them, because the real installation needs the network."""
+    python = small / ".venv/bin/python"
+    python.parent.mkdir(parents=True)
+    python.write_text('#!/bin/sh\ncat "$DIST_EXTRA_CONFIG"\n')
+    python.chmod(0o755)
+    for name in ("pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, small)
+    status, output = run(small, "make", ".venv/has-workflow")
+    assert status == 0 and "install_base" in output, output

@@ -1,19 +1,31 @@
 """Check the workflow's configuration before anything runs."""
 
 import math
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from decimal import Decimal
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import yaml
 from jsonschema import Draft202012Validator
+from reading import load
 
 FOLDER = Path(__file__).parent.parent / "config"
+EXACT_INTEGERS = 2**53  # a float holds every integer up to this
 
 
 def read(name: str) -> dict[str, Any]:
-    return yaml.safe_load((FOLDER / f"{name}.yaml").read_bytes())
+    return load(FOLDER / f"{name}.yaml")
+
+
+def settings(files: Iterable[str | Path], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay each file in turn over the paper's configuration, then the overrides, and check it."""
+    config = read("paper")
+    for changes in [*(load(Path(file).expanduser()) for file in files), overrides]:
+        config = _laid_over(config, changes)
+    return checked(config)
 
 
 def checked(config: dict[str, Any]) -> dict[str, Any]:
@@ -21,7 +33,7 @@ def checked(config: dict[str, Any]) -> dict[str, Any]:
 
     Only what paper.yaml says may run under the name "paper", which writes figures/ and docs/.
     """
-    schema = read("schema")
+    schema = yaml.safe_load((FOLDER / "schema.yaml").read_bytes())
     config = _coerced(config, schema)
     faults = [line for e in Draft202012Validator(schema).iter_errors(config) for line in _lines(e)]
     if not faults:
@@ -33,18 +45,43 @@ def checked(config: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
+def _laid_over(base: Any, changes: Any) -> Any:
+    if isinstance(base, dict) and changes is None:  # a section whose lines are all commented out
+        return base
+    if isinstance(base, dict) and isinstance(changes, Mapping):
+        return base | {key: _laid_over(base.get(key), item) for key, item in changes.items()}
+    return changes
+
+
 def _coerced(value: Any, schema: dict[str, Any]) -> Any:
-    """YAML reads 1e-6 as a string, and --config passes strings too."""
-    if isinstance(value, dict):
-        known = schema.get("properties", {})
+    """Numbers arrive as text. What is no finite number stays text, for the schema to refuse."""
+    if isinstance(value, dict) and "properties" in schema:
+        known = schema["properties"]
         return {key: _coerced(item, known.get(key, {})) for key, item in value.items()}
-    if schema.get("type") in ("number", "integer") and not isinstance(value, bool):
-        with suppress(TypeError, ValueError):
-            number = float(value)
-            if not math.isfinite(number):
-                return str(value)
-            return int(number) if number.is_integer() and abs(number) < 2**53 else number
-    return value
+    if schema.get("type") not in ("number", "integer") or value is None:
+        return value
+    text = str(value)
+    with suppress(ValueError):
+        return _integer(text) if schema["type"] == "integer" else _real(text)
+    return text
+
+
+def _real(text: str) -> float:
+    number = float(text)
+    if not math.isfinite(number):
+        raise ValueError(text)
+    return int(number) if number.is_integer() and abs(number) < EXACT_INTEGERS else number
+
+
+def _integer(text: str) -> int:
+    """With every digit, which a float would not keep of a 128-bit seed. 024 is 24."""
+    with suppress(ValueError):
+        return int(text, 0)  # also 0x1f, as NumPy's manual writes seeds
+    _real(text)
+    number = Decimal(text)
+    if number != int(number):
+        raise ValueError(text)
+    return int(number)
 
 
 def _lines(error: Any) -> list[str]:

@@ -8,11 +8,32 @@ import tempfile
 from pathlib import Path
 
 import jupytext
+import nbformat
 import papermill
 from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
+from nbclient.exceptions import DeadKernelError
 
 ROOT = Path(__file__).resolve().parent.parent
+KERNEL = {"display_name": "Python 3", "language": "python", "name": "python3"}
+# In bytes. The path of a Unix socket holds 103 on macOS and 107 on Linux, and we add about 20.
+LONGEST_TMPDIR = 80
+
+
+class CellFailure(Exception):
+    def __init__(self, count: int, code: str, cause: str) -> None:
+        super().__init__(f"cell In [{count}]:\n\n{code}\n\n{cause}")
+
+
+def scratch_folder() -> tempfile.TemporaryDirectory:
+    """A private folder whose path is short enough for the kernel's sockets."""
+    fits = len(os.fsencode(tempfile.gettempdir())) <= LONGEST_TMPDIR
+    return tempfile.TemporaryDirectory(dir=None if fits else "/tmp")
+
+
+def literal(path: Path) -> str:
+    """Papermill takes a path for a format string."""
+    return str(path).replace("{", "{{").replace("}", "}}")
 
 
 def execute(source: Path, executed: Path, parameters: dict, scratch: str) -> None:
@@ -29,19 +50,34 @@ def execute(source: Path, executed: Path, parameters: dict, scratch: str) -> Non
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
     os.environ["IPYTHONDIR"] = scratch
     os.environ.pop("MPLBACKEND", None)
-    notebook = Path(scratch, source.stem + ".ipynb")
-    jupytext.write(jupytext.read(source), notebook)
-    papermill.execute_notebook(
-        notebook,
-        executed,
-        parameters,
-        cwd=source.parent,
-        kernel_name="python3",
-        kernel_manager_class=OwnKernel,
-        progress_bar=False,
-        request_save_on_cell_execute=False,  # it is still saved on failure
-        log_output=True,
-    )
+    notebook = jupytext.read(source)
+    notebook.metadata.setdefault("kernelspec", KERNEL)  # a source may have no jupytext header
+    converted = Path(scratch, source.stem + ".ipynb")
+    jupytext.write(notebook, converted)
+
+    # When the kernel dies, papermill neither saves its copy of the notebook nor names the cell.
+    running, started = {}, []
+    try:
+        papermill.execute_notebook(
+            literal(converted),
+            literal(executed),
+            parameters,
+            cwd=source.parent,
+            kernel_name=KERNEL["name"],
+            kernel_manager_class=OwnKernel,
+            progress_bar=False,
+            request_save_on_cell_execute=False,  # it is still saved on an exception in a cell
+            log_output=True,
+            on_notebook_start=lambda notebook: running.update(notebook=notebook),
+            on_cell_execute=lambda cell, cell_index: started.append(cell.source),
+        )
+    except papermill.PapermillExecutionError as error:
+        cause = f"{error.ename}: {error.evalue}"
+        raise CellFailure(error.exec_count, error.source, cause) from error
+    except DeadKernelError as error:
+        nbformat.write(running["notebook"], executed)
+        cause = "The kernel died. Usually it ran out of memory, or a compiled library crashed."
+        raise CellFailure(len(started), started[-1], cause) from error
 
 
 def main() -> None:
@@ -49,14 +85,11 @@ def main() -> None:
     logging.basicConfig(filename=log, filemode="w", level=logging.INFO, encoding="utf-8")
     parameters = json.loads(sys.argv[4])
     parameters["output"] = os.path.relpath(parameters["output"], source.parent)
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_folder() as scratch:
         try:
             execute(source, executed.resolve(), parameters, scratch)
-        except papermill.PapermillExecutionError as error:
-            message = (
-                f"{source} failed in cell In [{error.exec_count}]:\n\n{error.source}\n\n"
-                f"{error.ename}: {error.evalue}\nIts output so far is in {executed}."
-            )
+        except CellFailure as failure:
+            message = f"{source} failed in {failure}\nIts output so far is in {executed}."
             logging.error(message)
             sys.exit(message)
 
