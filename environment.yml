@@ -7,7 +7,7 @@ dependencies:
   - python>=3.11
   - numpy>=2.0
   - scipy>=1.13
-  - threadpoolctl>=3.1
+  - threadpoolctl>=3.5
   - tqdm>=4.66
   - matplotlib>=3.9
   - scikit-fem>=11
