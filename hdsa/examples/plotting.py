@@ -1,5 +1,6 @@
 """Draw finite-element fields on two-dimensional meshes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,45 +8,109 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
+from .. import _checks as checks
 from .._common import Array
-from ._shared import on_grid
+from . import _sampling as sampling
+from ._sampling import ROUNDING, Grid, Triangles
 
 __all__ = ["field", "flow"]
 
+_BANDS = 25  # odd, so that zero lies inside the middle band of a diverging map
+_SPEED_BANDS = 21  # at most; their edges are round numbers
+_UNDERSHOOT = 0.02  # a field that crosses zero by a smaller share of its size has one sign
+_MARGIN = 0.1  # of a constant field's value, by which its colour bar reaches to either side
+_STREAM_POINTS = 200  # along each side of the even grid that streamlines are traced on
+
 
 def field(ax: Axes, basis: Any, values: Array, title: str = "", limit: float | None = None) -> None:
-    """Filled contours of nodal values, with a colour bar.
+    """Filled contours of a scalar field, with a colour bar.
+
+    `basis` is a scikit-fem basis on triangles or quadrilaterals, straight or curved, and `values`
+    has one number for each of its degrees of freedom.
 
     A field of both signs gets a diverging map centred on zero. So does any field with a `limit`,
-    the magnitude at the map's ends, by which several panels can share one scale.
+    the magnitude at the map's ends, by which several panels can share one scale. Values beyond it
+    get the colours of the ends, and the bar an arrow there.
     """
-    low, high = values.min(), values.max()
-    if limit is None and min(-low, high) > 0.02 * max(-low, high):
+    values = sampling.checked(basis, values, "values")
+    if limit is not None:  # a field that vanishes may have its own size as the limit
+        limit = checks.positive(limit, "limit", or_zero=not values.any())
+    samples = _sampled(basis, values)
+    low, high = samples.values.min(), samples.values.max()
+    if limit is None and min(-low, high) > _UNDERSHOOT * max(-low, high):
         limit = max(-low, high)
     low, high, colours = (low, high, "viridis") if limit is None else (-limit, limit, "RdBu_r")
-    style: dict[str, Any] = {"levels": np.linspace(low, high + 1e-300, 26), "cmap": colours}
-    if basis.mesh.t.shape[0] == 3:
-        vertices = values[basis.nodal_dofs[0]]
-        triangles = Triangulation(basis.mesh.p[0], basis.mesh.p[1], basis.mesh.t.T)
-        contours: Any = ax.tricontourf(triangles, vertices, **style)
-    else:
-        ticks, grid = on_grid(basis, values)
-        contours = ax.contourf(*ticks, grid.T, **style)
-    _finish(ax, contours, title)
+    levels = np.linspace(*_widened(low, high), _BANDS + 1)
+    _finish(ax, _fill(ax, samples, levels, colours), title)
 
 
 def flow(ax: Axes, basis: Any, v1: Array, v2: Array, title: str = "") -> None:
-    """Streamlines over the speed, on one of the examples' square meshes."""
-    (ticks, _), V1 = on_grid(basis, v1)
-    V2 = on_grid(basis, v2)[1]
-    contours = ax.contourf(ticks, ticks, np.hypot(V1, V2).T, levels=20, cmap="YlGnBu")
-    even = np.linspace(0, 1, len(ticks))
-    ax.streamplot(even, even, V1.T, V2.T, color="k", linewidth=0.5, density=0.9, arrowsize=0.6)
-    ax.set(xlim=(0, 1), ylim=(0, 1))
+    """Streamlines over the speed. Both components are on one scalar basis, as in `field`."""
+    v1, v2 = sampling.checked(basis, v1, "v1"), sampling.checked(basis, v2, "v2")
+    first, second = _sampled(basis, v1), _sampled(basis, v2)
+    if not (_evenly_spaced(first) and _evenly_spaced(second)):
+        first, second = sampling.triangles(basis, v1), sampling.triangles(basis, v2)
+    speed = np.hypot(first.values, second.values)
+    low, high = _widened(speed.min(), speed.max())
+    levels = np.asarray(MaxNLocator(_SPEED_BANDS).tick_values(max(low, 0), high))
+    contours = _fill(ax, replace(first, values=speed), levels, "YlGnBu")
+
+    V1, V2 = (
+        v.values if isinstance(v, Grid) else sampling.resampled(v, _STREAM_POINTS).values
+        for v in (first, second)
+    )
+    xlim, ylim = (first.x1.min(), first.x1.max()), (first.x2.min(), first.x2.max())
+    x1, x2 = np.linspace(*xlim, V1.shape[1]), np.linspace(*ylim, V1.shape[0])
+    ax.streamplot(
+        x1, x2, V1 / high, V2 / high, color="k", linewidth=0.5, density=0.9, arrowsize=0.6
+    )
+    ax.set(xlim=xlim, ylim=ylim)
     _finish(ax, contours, title, "speed")
+
+
+def _sampled(basis: Any, values: Array) -> Grid | Triangles:
+    return sampling.grid(basis, values) or sampling.triangles(basis, values)
+
+
+def _evenly_spaced(samples: Grid | Triangles) -> bool:
+    if not isinstance(samples, Grid):
+        return False
+    steps = np.diff(samples.x1), np.diff(samples.x2)
+    return all(np.allclose(step, step[0], atol=0) for step in steps)
+
+
+def _widened(low: float, high: float) -> tuple[float, float]:
+    """The ends of a colour bar, which must differ even if the field is constant."""
+    size = max(abs(low), abs(high))
+    if size == 0:
+        return -1.0, 1.0
+    if high - low <= ROUNDING * size:
+        return low - _MARGIN * size, high + _MARGIN * size
+    return low, high
+
+
+def _fill(ax: Axes, samples: Grid | Triangles, levels: Array, colours: str) -> Any:
+    """Filled contours that leave no part of the mesh blank."""
+    low, high = levels[0], levels[-1]
+    slack = ROUNDING * (high - low)
+    below, above = samples.values < low - slack, samples.values > high + slack
+    # Matplotlib may leave a value blank that lies right on the first or the last level.
+    inside = samples.values.clip(np.nextafter(low + slack, high), np.nextafter(high - slack, low))
+    values = np.where(below | above, samples.values, inside)
+    if below.any():
+        extend = "both" if above.any() else "min"
+    else:
+        extend = "max" if above.any() else "neither"
+    style: dict[str, Any] = {"levels": levels, "cmap": colours, "extend": extend}
+    if isinstance(samples, Grid):
+        return ax.contourf(samples.x1, samples.x2, values, algorithm="serial", **style)
+    return ax.tricontourf(Triangulation(samples.x1, samples.x2, samples.corners), values, **style)
 
 
 def _finish(ax: Axes, contours: Any, title: str, label: str = "") -> None:
     ax.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$", title=title)
     beside = ax.inset_axes((1.04, 0, 0.05, 1))
-    ax.figure.colorbar(contours, cax=beside, ticks=MaxNLocator(5), label=label)
+    low, high = contours.levels[[0, -1]]
+    ticks, slack = np.asarray(MaxNLocator(5).tick_values(low, high)), ROUNDING * (high - low)
+    ticks = ticks[(low - slack <= ticks) & (ticks <= high + slack)]  # none on the arrows
+    ax.figure.colorbar(contours, cax=beside, ticks=ticks, label=label)

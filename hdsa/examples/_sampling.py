@@ -1,0 +1,175 @@
+"""Turn a finite-element field into values on a grid or on triangles, which matplotlib can draw."""
+
+from dataclasses import dataclass
+from math import ceil, sqrt
+from typing import Any
+
+import numpy as np
+from skfem import CellBasis, ElementH1, ElementTriP1
+
+from .._common import Array
+
+SAMPLES_ACROSS = 48  # a coarser mesh has its elements subdivided, so that curves look like curves
+ROUNDING = 1e-12  # relative; values that are closer than this count as equal
+DIGITS = 9  # of the domain's size, to which the points on one grid line agree
+
+
+@dataclass
+class Grid:
+    """values[j, i] at (x1[i], x2[j]), on a filled rectangle."""
+
+    x1: Array
+    x2: Array
+    values: Array
+
+
+@dataclass
+class Triangles:
+    """values[i] at (x1[i], x2[i]), linear on each row of `corners`."""
+
+    x1: Array
+    x2: Array
+    values: Array
+    corners: Any
+
+
+def checked(basis: Any, values: Any, name: str) -> Array:
+    """The coefficients of a real scalar field in the plane, or an error that says what is wrong."""
+    if not isinstance(basis, CellBasis):
+        raise TypeError(
+            f"basis must be a scikit-fem Basis on cells, not a {type(basis).__name__}. "
+            "Pass skfem.Basis(mesh, element)."
+        )
+    if basis.mesh.dim() != 2:
+        raise ValueError(
+            f"basis is on a {basis.mesh.dim()}-D mesh, and only 2-D meshes can be drawn. Plot "
+            "basis.probes(points) @ values along a line or a slice instead."
+        )
+    first, *others = basis.basis[0]
+    if others or first.ndim != 2:  # a scalar has one number for each element and point
+        raise ValueError(
+            f"basis has several components ({type(basis.elem).__name__}), but must be scalar. "
+            "Take one from basis.split(values), or project one on a scalar basis."
+        )
+    values = np.asarray(values)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must be real numbers, not {values.dtype}. "
+            "Of a complex field, pass the real part or the modulus."
+        )
+    if values.shape != (basis.N,):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but basis needs ({basis.N},): one number for each "
+            "degree of freedom, those on the boundary included."
+        )
+    if bad := np.count_nonzero(~np.isfinite(values)):
+        raise ValueError(
+            f"{name} has NaN or infinity in {bad} of its {basis.N} entries. To leave a region out, "
+            "make them finite and pass skfem.Basis(mesh, element, elements=those_to_draw)."
+        )
+    return values.astype(float)
+
+
+def triangles(basis: Any, values: Array) -> Triangles:
+    """The field on pieces of its elements. Elements share no points, so that jumps stay sharp."""
+    mesh = basis.mesh
+    if type(basis.elem) is ElementTriP1 and mesh.affine and basis.tind is None:
+        return Triangles(mesh.p[0], mesh.p[1], values, mesh.t.T)  # as it is, and much smaller
+    local, corners = _subdivided(basis)
+    (x1, x2), samples = _evaluate(basis, values, local)
+    offsets = local.shape[1] * np.arange(basis.nelems)
+    corners = (offsets[:, None, None] + corners).reshape(-1, 3)
+    return Triangles(x1.ravel(), x2.ravel(), samples.ravel(), corners)
+
+
+def grid(basis: Any, values: Array) -> Grid | None:
+    """The field on a grid, which draws faster, if it is continuous on rows of rectangles."""
+    if _on_triangles(basis):
+        return None
+    parts = _parts(basis)
+    points, samples = _evaluate(basis, values, _subdivided(basis)[0])
+    (x1, i), (x2, j) = map(_grid_lines, points)
+    if (len(x1) - 1) * (len(x2) - 1) != basis.nelems * parts**2:
+        return None
+    if np.any(np.ptp(i, axis=1) != parts) or np.any(np.ptp(j, axis=1) != parts):
+        return None
+    table = np.full((len(x2), len(x1)), np.nan)
+    table[j, i] = samples
+    jump = abs(table[j, i] - samples).max()
+    if np.isnan(table).any() or jump > ROUNDING * abs(samples).max():
+        return None
+    return Grid(x1, x2, table)
+
+
+def resampled(field: Triangles, count: int) -> Grid:
+    """The field on count x count evenly spaced points, with NaN outside the mesh."""
+    ticks = [np.linspace(x.min(), x.max(), count) for x in (field.x1, field.x2)]
+    # Matplotlib's own interpolator refuses triangles that touch without sharing their points.
+    # So try, for each triangle, the grid points in its bounding box. Lengths are in grid steps.
+    scaled = [(count - 1) * (x - x.min()) / np.ptp(x) for x in (field.x1, field.x2)]
+    vertices = np.array(scaled)[:, field.corners]
+    slack = count * 10.0**-DIGITS  # keeps the points that lie on an edge
+    first = np.ceil(vertices.min(axis=2) - slack).astype(int)
+    widths, heights = np.floor(vertices.max(axis=2) + slack).astype(int) - first + 1
+    sizes = widths * heights
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    place_in_box = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+    points = first[:, owner] + np.divmod(place_in_box, heights[owner])
+
+    dx, dy = vertices[:, owner] - points[:, :, None]
+    areas = np.roll(dx, 1, 1) * np.roll(dy, 2, 1) - np.roll(dx, 2, 1) * np.roll(dy, 1, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a flat triangle holds no point
+        barycentric = areas / areas.sum(axis=1, keepdims=True)
+    inside = (barycentric >= -slack).all(axis=1)
+    i, j = points[:, inside]
+    table = np.full((count, count), np.nan)
+    table[j, i] = (barycentric[inside] * field.values[field.corners[owner[inside]]]).sum(axis=1)
+    return Grid(ticks[0], ticks[1], table)
+
+
+def _on_triangles(basis: Any) -> bool:
+    return bool(basis.mesh.refdom.nnodes == 3)
+
+
+def _parts(basis: Any) -> int:
+    """Into how many parts to cut an element's side: a multiple of the degree, to meet its nodes."""
+    degree = max(1, basis.elem.maxdeg, basis.mesh.elem.maxdeg)
+    if not _on_triangles(basis):
+        degree = ceil(degree / 2)  # maxdeg adds up the degrees in both directions
+    return degree * ceil(SAMPLES_ACROSS / (degree * sqrt(basis.nelems)))
+
+
+def _subdivided(basis: Any) -> tuple[Array, Any]:
+    """Evenly spaced points of the reference element, and the triangles between them."""
+    parts = _parts(basis)
+    i, j = np.indices((parts + 1, parts + 1)).reshape(2, -1)
+    lower_left, up, right = np.flatnonzero((i < parts) & (j < parts)), 1, parts + 1
+    halves = np.array([[0, right, up], [right, right + up, up]])
+    corners = (lower_left[:, None, None] + halves).reshape(-1, 3)
+    kept = i + j <= parts if _on_triangles(basis) else np.full(len(i), True)
+    renumbered = np.cumsum(kept) - 1
+    return np.array([i, j])[:, kept] / parts, renumbered[corners[kept[corners].all(axis=1)]]
+
+
+def _evaluate(basis: Any, values: Array, local: Array) -> tuple[Array, Array]:
+    """Coordinates and values, indexed by (element, point), at points of the reference element."""
+    # Basis.refinterp does this too, but fails on curved meshes and on subdomains.
+    element, points = basis.elem, basis.mapping.F(local, tind=basis.tind)
+    samples = np.zeros(points.shape[1:])
+    for k, dofs in enumerate(basis.element_dofs):
+        if type(element).gbasis is ElementH1.gbasis:  # the same on all elements: skip the gradients
+            shape = element.lbasis(local, k)[0]
+        else:
+            shape = np.asarray(element.gbasis(basis.mapping, local, k, tind=basis.tind)[0])
+        samples += values[dofs, None] * shape
+    return points, samples
+
+
+def _grid_lines(x: Array) -> tuple[Array, Any]:
+    """The distinct values of a coordinate, and which of them each point has."""
+    rounded = ((x - x.min()) / np.ptp(x)).round(DIGITS)
+    distinct = np.unique(rounded)
+    index = np.searchsorted(distinct, rounded)
+    lines = np.empty(len(distinct))
+    lines[index] = x
+    return lines, index
