@@ -1,5 +1,6 @@
 """The one place where input is coerced and checked. Arrays come back as float64 copies."""
 
+import copy
 import os
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._common import EPS, Array, Matrix, Product, Seed, column_dots, probes
+from ._common import EPS, Array, Matrix, Product, Seed, column_dots, largest_ratio
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
@@ -46,6 +47,7 @@ def numbers(value: Any, name: str) -> Matrix:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, but got {value!r:.60}.")
     if sp.issparse(array) and array.ndim == 2:
+        _require_sound_indices(array, name)
         array = sp.csr_array(array.astype(float), copy=True)
         array.sum_duplicates()
         entries = array.data
@@ -56,6 +58,15 @@ def numbers(value: Any, name: str) -> Matrix:
             f"{name} has NaN or infinite entries. All must be finite: check how it is computed."
         )
     return array
+
+
+def _require_sound_indices(array: Matrix, name: str) -> None:
+    """SciPy does not test the indices of a compressed matrix, and crashes on wrong ones."""
+    if hasattr(array, "check_format"):
+        try:
+            copy.copy(array).check_format(full_check=True)
+        except ValueError as error:
+            raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from None
 
 
 def dense(array: Matrix) -> Array:
@@ -89,6 +100,13 @@ def matrix(value: Any, name: str, shape: tuple[int, int] | None) -> Matrix:
     """A dense or sparse matrix of the given shape, or a square one if no shape is given."""
     array = numbers(value, name)
     if array.ndim < 2:  # a single row or column may have lost its other axis
+        is_square = shape is None or shape[0] == shape[1]
+        if is_square and (array.size > 1 or shape not in (None, (1, 1))):
+            what = f"a vector of length {array.size}" if array.size > 1 else "a single number"
+            raise ValueError(
+                f"{name} is {what}, but a square matrix belongs here. If you mean the diagonal "
+                "of one, pass scipy.sparse.diags_array(diagonal)."
+            )
         array = array.reshape((-1, 1) if shape and shape[1] == 1 else (1, -1))
     require_shape(array.shape, name, shape)
     return array
@@ -111,14 +129,26 @@ def require_shape(actual: tuple[int, ...], name: str, shape: tuple[int, int] | N
 
 def symmetric(array: Matrix, name: str) -> Matrix:
     """The symmetric part of a matrix that is symmetric up to rounding."""
-    # Each entry is judged by its own row and column, so that a penalty row hides nothing.
-    rows = dense(abs(array).max(axis=1)).ravel()
-    noise = 1e-8 * np.median(rows) + EPS * rows.max() or 1.0
-    scale = sp.diags_array(np.maximum(rows, noise) ** -0.5)
-    defect = abs(scale @ (array - array.T) @ scale).max()
+    # Each entry is judged by its own row and column, so that no penalty or large unit hides it.
+    sizes = array.diagonal()
+    if not (sizes > 0).all():
+        sizes = _sizes_without_a_diagonal(array)
+    scale = sp.diags_array(sizes**-0.5)
+    beyond_rounding = abs(array - array.T) - 100 * EPS * abs(array)
+    defect = (scale @ beyond_rounding @ scale).max()
     if defect > ROUNDING:
         raise _not_symmetric(name, defect)
     return (array + array.T) / 2
+
+
+def _sizes_without_a_diagonal(array: Matrix) -> Array:
+    """A size for each row of a matrix that is not definite, and may have rows of mere noise."""
+    diagonal, rows = array.diagonal(), dense(abs(array).max(axis=1)).ravel()
+    if not rows.any():
+        return np.ones(len(rows))
+    sizes = np.maximum(rows, np.sqrt(EPS) * np.median(rows) + EPS * rows.max())
+    is_semidefinite = (diagonal >= 0).all() and not rows[diagonal == 0].any()
+    return np.where(diagonal > 0, diagonal, sizes) if is_semidefinite else sizes
 
 
 def _not_symmetric(name: str, defect: float) -> ValueError:
@@ -128,15 +158,14 @@ def _not_symmetric(name: str, defect: float) -> ValueError:
     )
 
 
-def require_adjoint(name: str, apply: Product, adjoint: Product, shape: tuple[int, int]) -> None:
+def require_adjoint(name: str, apply: Product, adjoint: Product, x: Array, y: Array) -> None:
     """The dot-product test, y'(Ax) = (A'y)'x. Pass the same function twice to test symmetry."""
-    x, y = probes(shape[1]), probes(shape[0], 2)[:, 1:]
-    Ax, Ay = apply(x), adjoint(y)
-    typical = np.linalg.norm(Ax) + np.linalg.norm(Ay)  # a dot product with noise has this size
-    defect = abs(np.vdot(y, Ax) - np.vdot(Ay, x)) / (typical or 1)
+    left, right = y * apply(x), adjoint(y) * x
+    typical = np.linalg.norm(left) + np.linalg.norm(right)  # a sum of noise has this size
+    defect = largest_ratio(abs(left.sum() - right.sum()), typical)
     if defect > 10 * ROUNDING:
         if apply is adjoint:
-            raise _not_symmetric(name, float(defect))
+            raise _not_symmetric(name, defect)
         raise ValueError(
             f"{name} has a wrong adjoint: y'(Ax) and (A'y)'x differ by {defect:.1e}, relatively. "
             "Its rmatvec must be the plain transpose of its matvec, with no mass matrix in it."

@@ -7,14 +7,16 @@ from ._checks import ROUNDING, NotDefiniteError
 from ._common import EPS, Array, Product
 
 
-def cholqr(Y: Array, metric: Product, name: str) -> tuple[Array, Array, Array]:
+def cholqr(Y: Array, metric: Product, name: str, units: Array) -> tuple[Array, Array, Array]:
     """Q, MQ and R with Y = QR and Q'MQ = I, for Y of any rank.
 
     As printed, the algorithm squares the condition number of Y and breaks down on dependent
     columns. A Householder QR comes first here, so that only the condition of M is left. M is
-    applied once, and again only if it is nearly singular on the span of Y.
+    applied once, and again only if it is nearly singular on the span of Y. The QR is taken
+    in the `units` of M, since it would lose rows that are small only by their unit.
     """
-    Q, R = la.qr(Y, mode="economic", check_finite=False)
+    Q, R = la.qr(Y / units, mode="economic", check_finite=False)
+    Q *= units
     for _ in range(5):
         MQ = metric(Q)
         gram = Q.T @ MQ

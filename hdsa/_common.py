@@ -1,5 +1,6 @@
 """What every solver shares: type names, its error and a test vector."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ Product: TypeAlias = Callable[[Array], Array]  # an operator, applied to each co
 Seed: TypeAlias = int | np.random.Generator | None
 
 EPS = float(np.finfo(float).eps)
+ACCURACY = 1e-6  # a result that rounding has made worse than this comes with a warning
 
 
 class ConvergenceError(RuntimeError):
@@ -37,3 +39,26 @@ def probes(size: int, count: int = 1) -> Array:
 def column_dots(X: Array, Y: Array) -> Array:
     """The dot product of each column of X with the same column of Y."""
     return np.einsum("ij,ij->j", X, Y)
+
+
+def signed_probes(size: int, count: int = 1) -> Array:
+    """Like `probes`, but with magnitudes from 1/2 to 1, so that no entry is small by chance."""
+    noise = probes(size, count)
+    return (np.sign(noise) + noise) / 2
+
+
+def largest_ratio(top: Any, bottom: Any) -> float:
+    """The largest of top / bottom, where 0 / 0 counts as zero and NaN as infinite."""
+    with np.errstate(all="ignore"):
+        ratios = np.where(top == 0, 0, np.divide(top, bottom))
+    return float(np.where(np.isnan(ratios), np.inf, ratios).max())
+
+
+def warn_if_inaccurate(error: float, result: str, cause: str) -> None:
+    """Tell the user of digits that rounding has taken."""
+    if error > ACCURACY:
+        warnings.warn(
+            f"{result} has lost digits to rounding: its error may be as large as {error:.0e}, "
+            f"relatively. {cause}",
+            stacklevel=3,
+        )

@@ -46,7 +46,7 @@ def gsvd(
     comm : mpi4py.MPI.Comm, optional
         Share the solves among its ranks. All pass the same problem and get the same result.
     progress : bool
-        Show a bar on a terminal when the solve is long.
+        Show a bar on a terminal or in a live notebook when the solve is long.
 
     Raises
     ------

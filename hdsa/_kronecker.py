@@ -54,9 +54,11 @@ class KroneckerForm:
             theta = np.vstack([L.solve(loads[:m]), gamma * precision.apply(loads[m:])])
             return np.vstack([sensitivity._forward(theta), loads])
 
-        if team.comm is not None:  # one product passes through every operator
-            image = normal(self.mass.apply(probes(n)))[:n]
-            team.fingerprint += [m, n, la.norm(self.z), la.norm(image[:, 0])]
+        if team.comm is not None:  # one product with each operator
+            x, y = self.mass.units * probes(n), L.units * probes(m)
+            loads = sensitivity._adjoint(self.mass.apply(x))
+            products = [loads[:m], loads[m:], L.solve(y / L.units**2), precision.apply(x)]
+            team.fingerprint += [self.z, self.g, self.mass.apply(x), *products]
         calls_user = sensitivity._calls_user
         self.forward = team.share(sensitivity._forward, calls_user)
         self.adjoint = team.share(sensitivity._adjoint, calls_user)
@@ -64,18 +66,24 @@ class KroneckerForm:
         self._solve_L = team.share(L.solve, L.calls_user)
 
     def sketch(self, width: int, rng: np.random.Generator) -> Array:
-        """Theorem 2: columns that `forward` maps as it would standard normal vectors in R^p."""
-        a, g = self.mass.apply(self.z[:, None])[:, 0], self.g
+        """Theorem 2: columns that `forward` maps as it would standard normal vectors in R^p.
+
+        What is standard normal depends on the units. We take those in which the diagonals of L
+        and M_z are 1, so that the user's choice has no effect.
+        """
+        state_unit, control_unit = self.L.units, self.mass.units
+        a, g = control_unit * self.mass.apply(self.z[:, None]), state_unit * self.g[:, None]
         a_hat, g_hat = a / (la.norm(a) or 1), g / (la.norm(g) or 1)
         intercept, x, y = (rng.standard_normal((size, width)) for size in (self.m, self.m, self.n))
         # The covariance is singular: a'omega_z and g'omega_u are one and the same number.
         omega_u = la.norm(a) * x
-        omega_z = la.norm(g) * (y + np.outer(a_hat, g_hat @ x - a_hat @ y))
-        return np.vstack([intercept + omega_u, self.mass.apply(omega_z)])
+        omega_z = la.norm(g) * (y + a_hat * (g_hat.T @ x - a_hat.T @ y))
+        values, slopes = state_unit * (intercept + omega_u), self.mass.apply(control_unit * omega_z)
+        return np.vstack([values, slopes])
 
     def orthonormal_controls(self, Y: Array) -> tuple[Array, Array]:
         """CholQR in M_z: Q and M_z Q."""
-        return cholqr(Y, self.mass.apply, self.mass.name)[:2]
+        return cholqr(Y, self.mass.apply, self.mass.name, self.mass.units)[:2]
 
     def orthonormal_parameters(self, loads: Array) -> tuple[Array, Array]:
         """CholQR in M_theta^-1: Q and R with M_theta^-1 loads = QR and Q' M_theta Q = I.
@@ -83,8 +91,10 @@ class KroneckerForm:
         The two terms of the form are orthogonal, and may differ in size by any factor. So each
         gets a basis of its own, and one small QR joins them.
         """
-        _, Y, R_y = cholqr(loads[: self.m], self._solve_L, self.L.name)
-        _, S, R_s = cholqr(loads[self.m :], self.precision.apply, self.precision.name)
+        _, Y, R_y = cholqr(loads[: self.m], self._solve_L, self.L.name, 1 / self.L.units)
+        _, S, R_s = cholqr(
+            loads[self.m :], self.precision.apply, self.precision.name, self.precision.units
+        )
         root = np.sqrt(self.gamma)
         Q, R = la.qr(np.vstack([R_y, root * R_s]), mode="economic")
         return np.vstack([Y @ Q[: len(R_y)], S @ (root * Q[len(R_y) :])]), R

@@ -12,23 +12,24 @@ Outcome = Literal["converged", "indefinite", "unfinished"]
 
 
 def conjugate_gradients(
-    apply: Product, B: Array, precondition: Product | None, tol: float, steps: int
+    apply: Product, B: Array, precondition: Product, units: Array, tol: float, steps: int
 ) -> tuple[Array, Outcome]:
     """Run CG on each column of B, all in step.
 
     Unlike SciPy's, it notices negative curvature. It then takes a last step as if the curvature
-    were positive, so that for a Newton method the result still points downhill.
+    were positive, so that for a Newton method the result still points downhill. Residuals
+    are multiplied by `units`, the typical sizes of the unknowns, before they are measured.
     """
-    scale = abs(B).max(axis=0)
+    scale = abs(units * B).max(axis=0)
     X = np.zeros(B.shape)
     active = np.flatnonzero(scale)
     R = B[:, active] / scale[active]
-    goal = tol * np.linalg.norm(R, axis=0)
+    goal = tol * np.linalg.norm(units * R, axis=0)
     P, AP, curvature = np.zeros_like(R), np.zeros_like(R), np.ones(len(active))
     for _ in range(steps):
         if not active.size:
             break
-        Z = precondition(R) if precondition else R
+        Z = precondition(R)
         slope = column_dots(R, Z)
         if (slope <= 0).any():
             raise NotDefiniteError("preconditioner")
@@ -40,17 +41,19 @@ def conjugate_gradients(
         if (curvature <= 0).any():
             return X * scale, "indefinite"
         R = R - AP * length
-        going = np.linalg.norm(R, axis=0) > goal
+        going = np.linalg.norm(units * R, axis=0) > goal
         if not going.all():
             active, goal, curvature = active[going], goal[going], curvature[going]
             R, P, AP = R[:, going], P[:, going], AP[:, going]
     return X * scale, "unfinished" if active.size else "converged"
 
 
-def solve(apply: Product, B: Array, name: str, precondition: Product | None = None) -> Array:
+def solve(
+    apply: Product, B: Array, name: str, units: Array, precondition: Product | None = None
+) -> Array:
     """A^-1 B to a relative residual of 1e-12, or an error."""
     steps = 2000 + 2 * len(B)
-    X, outcome = conjugate_gradients(apply, B, precondition, 1e-12, steps)
+    X, outcome = conjugate_gradients(apply, B, precondition or jacobi(units), units, 1e-12, steps)
     if outcome == "indefinite":
         raise NotDefiniteError(name)
     if outcome == "unfinished":
@@ -59,6 +62,11 @@ def solve(apply: Product, B: Array, name: str, precondition: Product | None = No
             "Pass it as a matrix or through hdsa.inverse, or give a Hessian a preconditioner."
         )
     return X
+
+
+def jacobi(units: Array) -> Product:
+    """The preconditioner that makes CG work in the given units."""
+    return lambda R: units**2 * R
 
 
 def power(apply: Product, X: Array, exponent: float, name: str) -> Array:

@@ -31,7 +31,7 @@ def leading_subspace(
     m, n, limit = form.m, form.n, capacity(form.n, rank, block)
     Q, loads = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
     T = np.zeros((limit, limit))  # Q' M_z A Q
-    new, M_new = form.orthonormal_controls(rng.standard_normal((n, block)))
+    new, M_new = form.orthonormal_controls(form.mass.units * rng.standard_normal((n, block)))
     size = restarts = 0
     while True:
         last = slice(size, size + new.shape[1])
@@ -69,19 +69,19 @@ def _next_block(
     if room == 0:
         return rest[:, :0], rest[:, :0], head, np.zeros((0, image.shape[1]))
     # If what is left of the space is narrower than the block, any basis of it will do.
-    new = rest if room >= rest.shape[1] else rng.standard_normal((form.n, room))
-    new, M_new, _ = cholqr(new, mass.apply, mass.name)
+    new = rest if room >= rest.shape[1] else mass.units * rng.standard_normal((form.n, room))
+    new, M_new, _ = cholqr(new, mass.apply, mass.name, mass.units)
     for _attempt in range(10):
         overlap = Q.T @ M_new
-        new, M_new, R = cholqr(new - Q @ overlap, mass.apply, mass.name)
+        new, M_new, R = cholqr(new - Q @ overlap, mass.apply, mass.name, mass.units)
         surviving = np.linalg.svd(R, compute_uv=False)[-1]
         if surviving > 0.5:
             break
         # The Krylov space has closed in some direction, so fresh ones take its place.
         lost = abs(R.diagonal()) < 1e-8
         if lost.any():
-            new[:, lost] = rng.standard_normal((form.n, lost.sum()))
-            new, M_new, _ = cholqr(new, mass.apply, mass.name)
+            new[:, lost] = mass.units * rng.standard_normal((form.n, lost.sum()))
+            new, M_new, _ = cholqr(new, mass.apply, mass.name, mass.units)
     return new, M_new, head, M_new.T @ rest
 
 

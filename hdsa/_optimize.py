@@ -1,19 +1,23 @@
 """Minimize the reduced objective by Newton's method with a line search."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from . import _checks as checks
-from ._common import EPS, Array, ConvergenceError, probes
+from ._common import EPS, Array, ConvergenceError, probes, warn_if_inaccurate
 from ._derivatives import require_exact_derivatives
-from ._factor import Cholesky
 from ._krylov import conjugate_gradients
 from ._problem import CheckedProblem, Problem
 from ._progress import progress_bar
 from ._reduced import Linearization
 from ._sensitivity import Sensitivity
-from ._state import newton
+from ._state import NOISE_MARGIN, Newton
+
+LOCAL_MARGIN = 30  # how much looser the tolerance is for one control than for the norm of all
+ZERO = 0.1  # a control whose rounding noise is this large beside it is zero, not inaccurate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +66,7 @@ def optimize(
         Test the problem's derivatives where the iteration ends. With a wrong Hessian, Newton's
         method still finds the optimum, but its sensitivity would be wrong.
     progress : bool
-        Show a bar on a terminal when the solve is long.
+        Show a bar on a terminal or in a live notebook when the solve is long.
 
     Raises
     ------
@@ -74,62 +78,93 @@ def optimize(
     checked = CheckedProblem(problem)
     tol = checks.positive(tol, "tol", below=1)
     max_iterations = checks.integer(max_iterations, "max_iterations", 0)
-    u, z = checked.state, checked.control
+    search = _Search(checked, tol)
     try:
-        u = newton(checked, u, z)
-        objective, scale = checked.objective(u, z), _norm(checked, z)
         with progress_bar(progress, "optimize", "step") as bar:
-            for iteration in range(max_iterations + 1):
-                at = Linearization(checked, u, z)
-                step, convex = _newton_step(at, -at.gradient)
-                size, scale = _norm(checked, step), max(scale, _norm(checked, z))
-                # The second test serves an optimum at zero, beside which no step is small.
-                if size <= tol * scale or abs(at.gradient @ step) <= 1e4 * EPS**2 * abs(objective):
-                    break
-                if iteration == max_iterations:
-                    raise ConvergenceError(
-                        f"optimize did not converge in {max_iterations} steps: the next has norm "
-                        f"{size:.1e}, and the control {_norm(checked, z):.1e}. Raise "
-                        "max_iterations or tol, or improve initial_guess."
-                    )
-                u, z, objective = _line_search(at, objective, step)
-                bar.update()
-        if not (convex and _newton_step(at, probes(len(z))[:, 0])[1]):
+            at = search.run(max_iterations, bar.update)
+    except ConvergenceError:
+        if check:  # a wrong derivative is the likeliest cause, and the more useful message
+            for control in (checked.control, search.z):  # the last may have strayed far
+                require_exact_derivatives(checked, search.u, control)
+        raise
+    if check:
+        require_exact_derivatives(checked, at.u, at.z, at.lu)
+    cause = "The Hessian or the Jacobian c_u is ill-conditioned: regularize, or coarsen."
+    warn_if_inaccurate(search.error, "The optimum", cause)
+    return Optimum(at.u.copy(), at.z.copy(), search.objective, at)
+
+
+class _Search:
+    """The Newton iteration, and where it stands."""
+
+    def __init__(self, problem: CheckedProblem, tol: float) -> None:
+        self.problem, self.tol = problem, tol
+        self.u, self.z = problem.state, problem.control
+        self.peak = abs(self.z)
+        self.error = 0.0  # of the control, if rounding ends the search before the tolerance does
+
+    def run(self, max_iterations: int, report: Callable[[], object]) -> Linearization:
+        self.u = Newton(self.problem, self.z).solve(self.u)
+        self.objective = self.problem.objective(self.u, self.z)
+        previous = np.inf
+        for iteration in range(max_iterations + 1):
+            at = Linearization(self.problem, self.u, self.z)
+            step, convex = _newton_step(at, -at.gradient)
+            size = self._norm(step)
+            if self._has_converged(at, step, stalled=size > previous / 2):
+                break
+            if iteration == max_iterations:
+                raise ConvergenceError(
+                    f"optimize did not converge in {max_iterations} steps: the next has norm "
+                    f"{size:.1e}, and the control {self._norm(self.z):.1e}. Raise "
+                    "max_iterations or tol, or improve initial_guess."
+                )
+            self.u, self.z, self.objective = _line_search(at, self.objective, step)
+            self.peak, previous = np.maximum(self.peak, abs(self.z)), size
+            report()
+        noise = probes(len(self.z)) / self.problem.mass.units
+        if not (convex and _newton_step(at, noise[:, 0])[1]):
             raise ConvergenceError(
                 "optimize stopped where the gradient vanishes but the Hessian is not positive "
                 "definite. Change initial_guess to leave a saddle, or add regularization."
             )
-    except ConvergenceError:
-        if check:  # a wrong derivative is the likeliest cause, and the more useful message
-            for control in (checked.control, z):  # the last may have strayed to an odd scale
-                require_exact_derivatives(checked, u, control)
-        raise
-    if check:
-        require_exact_derivatives(checked, u, z)
-    return Optimum(u.copy(), z.copy(), objective, at)
+        return at
 
+    def _has_converged(self, at: Linearization, step: Array, stalled: bool) -> bool:
+        """Whether the step is small, in norm and for each control, or is mere rounding noise."""
+        # An optimum at zero never gets a step that is small beside it, only beside its past.
+        sizes = abs(self.z) + EPS**2 / self.tol * self.peak
+        scale = self._norm(self.z) + EPS**2 / self.tol * self._norm(self.peak)
+        small_in_norm = self._norm(step) <= self.tol * scale
+        if not (small_in_norm or stalled):
+            return False
+        is_noise = abs(at.gradient) <= NOISE_MARGIN * at.gradient_noise
+        if small_in_norm:
+            # The norm may hide a control whose unit is small, so each meets its neighbours too.
+            mass = self.problem.mass.matrix
+            near = abs(mass) if mass is not None else sp.eye_array(len(step))
+            is_small = near @ abs(step) <= LOCAL_MARGIN * self.tol * (near @ sizes)
+            return bool((is_small | is_noise).all())
+        if is_noise.all() and self._norm(step) < ZERO * scale:
+            self.error = self._norm(step) / scale
+        return bool(is_noise.all())
 
-def _norm(problem: CheckedProblem, z: Array) -> float:
-    return float(np.sqrt(z @ problem.mass.apply(z[:, None])[:, 0]))
+    def _norm(self, z: Array) -> float:
+        return float(np.sqrt(z @ self.problem.mass.apply(z[:, None])[:, 0]))
 
 
 def _newton_step(at: Linearization, load: Array) -> tuple[Array, bool]:
     """H^-1 load and True, or a direction of descent and False if H is not positive definite."""
-    try:
-        precondition = Cholesky((at.L_zz + at.L_zz.T) / 2, "The regularization").solve
-    except checks.NotDefiniteError:
-        precondition = at.problem.mass.solve
-    step, outcome = conjugate_gradients(at.hessian, load[:, None], precondition, 1e-8, 100)
+    precondition, units = at.problem.preconditioner(at.L_zz), at.problem.mass.units
+    step, outcome = conjugate_gradients(at.hessian, load[:, None], precondition, units, 1e-8, 100)
     if outcome != "unfinished":
         return step[:, 0], outcome == "converged"
-    # Too little regularization for CG. Factorize, and try the factors on a known solution too.
-    known = probes(len(load))
+    # There is too little regularization for CG.
     try:
-        loads = np.column_stack([load, at.hessian(known)])
-        direct, found = at.sensitivity()._solve(np.zeros((len(at.u), 2)), loads).T
+        direct = at.factorized()._solve(np.zeros((len(at.u), 1)), load[:, None])[:, 0]
     except (checks.NotDefiniteError, ConvergenceError):
         return step[:, 0], False
-    if direct @ load > 0 and abs(found - known[:, 0]).max() < 0.1:
+    if direct @ load > 0:
         return direct, True
     return step[:, 0], False
 
@@ -138,12 +173,16 @@ def _newton_step(at: Linearization, load: Array) -> tuple[Array, bool]:
 def _line_search(at: Linearization, objective: float, step: Array) -> tuple[Array, Array, float]:
     """Shorten the step until the model can be solved and Armijo's condition holds."""
     state_step, slope = at.tangent(step), at.gradient @ step
-    rounding = 1e-12 * (abs(objective) + abs(at.J_u) @ abs(at.u))
+    # What the objective sums may be far larger than itself, as with a stiffness matrix in it.
+    u, z = abs(at.u), abs(at.z)
+    terms = u @ abs(at.J_uu) @ u + z @ abs(at.L_zz) @ z
+    rounding = 1e-12 * (abs(objective) + abs(at.J_u) @ u)
+    rounding += EPS * terms + NOISE_MARGIN * abs(at.J_u) @ at.state_noise
     length = 1.0
     while length > 1e-12:
         z = at.z + length * step
         try:
-            u = newton(at.problem, at.u + length * state_step, z, at.lu)
+            u = Newton(at.problem, z).solve(at.u + length * state_step, at.jacobian)
             value = at.problem.objective(u, z)
         except (ConvergenceError, checks.NotFiniteError):
             length /= 4
@@ -155,5 +194,5 @@ def _line_search(at: Linearization, objective: float, step: Array) -> tuple[Arra
         length *= float(np.clip(-length * slope / (2 * rise), 0.1, 0.5))
     raise ConvergenceError(
         f"optimize did not converge: no step lowers the objective from {objective:.6g}. "
-        "Raise tol, and check that the problem is smooth."
+        "Raise tol, and check that the problem is smooth and computed in float64."
     )

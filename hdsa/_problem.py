@@ -1,13 +1,15 @@
 """Section 3.1: what a discretized problem has to provide."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from . import _checks as checks
-from ._common import Array, Matrix
+from ._common import EPS, Array, Matrix, Product, signed_probes
+from ._factor import LU, Cholesky
 from ._operators import definite
 
 
@@ -65,6 +67,23 @@ BLOCKS = {
 }
 
 
+JACOBIAN = "The Jacobian c_u of the residual"
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """The first derivatives of the residual, with the factors of c_u."""
+
+    c_u: Matrix
+    c_z: Matrix
+    lu: LU
+
+    def state_noise(self, u: Array, z: Array) -> Array:
+        """About how far rounding in the residual moves each entry of the state."""
+        terms = self.lu.magnitudes @ abs(u) + abs(self.c_z) @ abs(z)
+        return abs(self.lu.solve(EPS * terms[:, None] * signed_probes(len(u), 2))).max(axis=1)
+
+
 class CheckedProblem:
     """A problem that is called on copies, and whose every answer is checked."""
 
@@ -77,12 +96,30 @@ class CheckedProblem:
         self.sizes = {"u": len(self.state), "z": len(self.control)}
         mass = getattr(problem, "control_mass", None)
         self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
+        self._factors: LU | None = None
+        self._regularization: tuple[Matrix, Product] | None = None
 
     def residual(self, u: Array, z: Array) -> Array:
         return checks.vector(self.problem.residual(u.copy(), z.copy()), "residual", len(u))
 
     def objective(self, u: Array, z: Array) -> float:
         return checks.scalar(self.problem.objective(u.copy(), z.copy()), "objective")
+
+    def jacobian(self, u: Array, z: Array) -> Jacobian:
+        """c_u and c_z. If c_u has not changed since the last call, neither have its factors."""
+        c_u, c_z = self.derivatives("residual_jacobians", u, z)
+        if self._factors is None or (c_u != self._factors.matrix).nnz:
+            self._factors = LU(c_u, JACOBIAN)
+        return Jacobian(self._factors.matrix, c_z, self._factors)
+
+    def preconditioner(self, R: Matrix) -> Product:
+        """The inverse of a regularization R, or of the mass matrix if R is not definite."""
+        if self._regularization is None or (self._regularization[0] != R).nnz:
+            try:
+                self._regularization = R, Cholesky((R + R.T) / 2, "The regularization").solve
+            except checks.NotDefiniteError:
+                self._regularization = R, self.mass.solve
+        return self._regularization[1]
 
     def derivatives(self, method: str, *arguments: Array) -> list[Matrix]:
         """The blocks that one method returns, as vectors or sparse matrices."""

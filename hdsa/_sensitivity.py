@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from . import _checks as checks
-from ._common import Array
-from ._operators import Definite, Inverse, Operator, definite, guarded, is_callback
+from ._callbacks import guarded, is_callback
+from ._common import Array, probes
+from ._operators import Definite, Inverse, Operator, definite
 
 
 class Sensitivity:
@@ -55,7 +56,12 @@ class Sensitivity:
         self._describe(control, control_mass, objective_gradient, objective_hessian, mixed_hessian)
         m, n = self._shape
         self._S = Operator(state_jacobian, "state_jacobian", (m, n))
-        self._H: Definite = definite(reduced_hessian, "reduced_hessian", n, solves=True)
+        units = self._mass.units
+        if self._S.calls_user:  # test the adjoint again, on vectors in the problem's own units
+            x, other = np.hsplit(units * probes(n, 2), 2)
+            y = self._J_uu.apply(self._S.apply(other)) * probes(m)
+            checks.require_adjoint("state_jacobian", self._S.apply, self._S.adjoint, x, y)
+        self._H: Definite = definite(reduced_hessian, "reduced_hessian", n, True, units)
         if preconditioner is not None:
             self._H.precondition = _preconditioner(preconditioner, n)
         self._calls_user |= self._S.calls_user or self._H.calls_user

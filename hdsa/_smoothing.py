@@ -18,7 +18,8 @@ class ResidualNorm(Definite):
 
     def __init__(self, A: Matrix, lu: LU, N: Matrix) -> None:
         self.A, self.lu, self.N = A, lu, DefiniteMatrix(N, "The residual's weight", solves=False)
-        super().__init__(lambda X: A.T @ self.N.solve(A @ X), "Weights' state", A.shape[0])
+        units = (A.power(2).T @ self.N.units**2) ** -0.5
+        super().__init__(lambda X: A.T @ self.N.solve(A @ X), "Weights' state", units)
 
     def solve(self, B: Array) -> Array:
         return self.lu.solve(self.N.apply(self.lu.solve(B, "T")))
@@ -30,7 +31,7 @@ class ResidualNorm(Definite):
         """d -> (M + L)^-1 M d, through a sparse system in x and N^-1 A x."""
         A, N = self.A, self.N.matrix
         # Pivots are taken from the diagonal, so the larger pair of blocks has to lie there.
-        larger = np.median(M.diagonal() * N.diagonal()) > np.median(A.diagonal() ** 2)
+        larger = np.median(A.diagonal() ** 2 / (M.diagonal() * N.diagonal())) < 1
         rows = slice(None, None, 1 if larger else -1)
         nodes = np.tile(np.arange(self.size), 2)
         lu = LU(sp.block_array([[M, A.T], [A, -N]][rows]), NAME, nodes)
@@ -46,6 +47,9 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
         return L.smoother(sp.csr_array(M.matrix) / ratio)
     if isinstance(L, DefiniteInverse):  # the same map, written with L^-1 alone
         return lambda D: L.solve(
-            krylov.solve(lambda X: L.solve(X) + ratio * M.solve(X), D, NAME, M.apply)
+            krylov.solve(lambda X: L.solve(X) + ratio * M.solve(X), D, NAME, 1 / M.units, M.apply)
         )
-    return lambda D: krylov.solve(lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME)
+    units = (M.units**-2 + ratio * L.units**-2) ** -0.5
+    return lambda D: krylov.solve(
+        lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME, units
+    )

@@ -29,7 +29,7 @@ class Team:
         self.requested = threads
         self.calls_user = False
         self.products: list[Product] = []
-        self.fingerprint: list[float] = []  # what has to be the same on all ranks
+        self.fingerprint: list[Any] = []  # what has to be the same on all ranks
 
     def __enter__(self) -> Self:
         return self
@@ -43,7 +43,7 @@ class Team:
         )
         if error is None:
             _raise_first(errors)
-            if not np.allclose(prints, prints[0], rtol=1e-6, atol=0):
+            if not all(all(map(_agree, prints[0], other)) for other in prints):
                 raise ValueError("The ranks of comm hold different problems. Give all the same.")
 
     @property
@@ -113,6 +113,13 @@ class Team:
             return pickle.loads(pickle.dumps(error))
         except Exception:
             return RuntimeError(f"{error!r}, on MPI rank {self.comm.Get_rank()}")
+
+
+def _agree(ours: Any, theirs: Any) -> bool:
+    """Whether two numbers or arrays are the same, but for the rounding of different machines."""
+    if np.shape(ours) != np.shape(theirs):
+        return False
+    return bool(np.linalg.norm(ours - theirs) <= checks.ROUNDING * np.linalg.norm(ours))
 
 
 def _raise_first(outcomes: Any) -> None:

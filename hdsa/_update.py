@@ -41,7 +41,9 @@ class Update:
         # In the features (1, Q' Gamma^-1 (z - z-bar)), delta has independent N(0, L^-1)
         # coefficients. The SVD rotates them so that each is measured by one mix of the runs.
         steps = Z - sensitivity._control[:, None]
-        self._Q, self._PQ, R = cholqr(steps, self._precision.apply, self._precision.name)
+        self._Q, self._PQ, R = cholqr(
+            steps, self._precision.apply, self._precision.name, self._precision.units
+        )
         self._rotation, scales, mixes = np.linalg.svd(np.vstack([np.ones(self._runs), R]))
         if scales[0] > 1e10:  # rounding would drown what the runs say about z-bar itself
             raise ValueError(

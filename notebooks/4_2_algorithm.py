@@ -70,7 +70,7 @@ left, _, right = la.svd(rng.standard_normal((n, 10)), full_matrices=False)
 for decades in (1, 4, 7, 12):
     Y = left * np.logspace(0, -decades, 10) @ right
     printed = defect(lambda Y: printed_cholqr(Y, M_z), Y)
-    ours = defect(lambda Y: cholqr(Y, M_z.dot, "M_z"), Y)
+    ours = defect(lambda Y: cholqr(Y, M_z.dot, "M_z", np.ones((n, 1))), Y)
     print(f"condition 1e{decades:<2}: |Q'MQ - I| = {printed:.0e} as printed, {ours:.0e} in hdsa")
     assert ours < 1e-13
 report.claim(

@@ -56,8 +56,10 @@ def an_error_on_one_rank_ends_all(solver):
 
 
 def different_problems_are_refused(solver):
-    for name in ("z", "H", "L", "S", "precision"):
-        own = replace(toy, **{name: (1 + comm.rank) * getattr(toy, name)})
+    changes = [(name, 1 + comm.rank) for name in ("z", "H", "L", "S", "precision")]
+    changes += [(name, (-1) ** comm.rank) for name in ("z", "g", "S", "J_uu", "J_zu")]
+    for name, factor in changes:
+        own = replace(toy, **{name: factor * getattr(toy, name)})
         with pytest.raises(ValueError, match="different problems"):
             solver(own.sensitivity(), own.weights(), 4, comm=comm)
 

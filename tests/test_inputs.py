@@ -245,3 +245,66 @@ def test_request_beyond_memory(solver):
     sensitivity = hdsa.Sensitivity(ones, np.copy, S, ones, np.copy, same)
     with pytest.raises(MemoryError, match=r"rank.*needs about [\d,.]+ GB"):
         solver(sensitivity, hdsa.Weights(same, np.copy), 900_000)
+
+
+class Blocks(LinearOperator):
+    """A subclass as SciPy documents it, which notes how many columns it gets."""
+
+    def __init__(self, A):
+        super().__init__(float, A.shape)
+        self.A, self.widths = A, [1]
+
+    def _matmat(self, X):
+        self.widths.append(X.shape[1])
+        return self.A @ X
+
+    def _adjoint(self):
+        return self
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda A: A, lambda A: 2 * A / 2, lambda A: A.T, lambda A: (A + A) / 2]
+)
+def test_operators_that_take_blocks_get_them(toy, wrap):
+    operator = Blocks(toy.J_uu)
+    assert_allclose(values(toy, J_uu=wrap(operator)), toy.gsvd()[0][:3])
+    assert max(operator.widths) == 5
+
+
+def test_a_part_that_takes_vectors_gets_vectors(toy):
+    product = awkward(toy.J_uu) @ Blocks(np.eye(7))
+    assert_allclose(values(toy, J_uu=product), toy.gsvd()[0][:3])
+
+
+@pytest.mark.parametrize("wrap", [lambda A: A, lambda A: 2 * A.T])
+def test_sum_whose_first_term_overwrites_its_input(toy, wrap):
+    def in_place(x):
+        x[:] = toy.J_uu @ x
+        return x
+
+    operator = LinearOperator((7, 7), in_place, in_place, dtype=float)
+    with pytest.raises(ValueError, match="objective_hessian is a sum.*overwrites"):
+        values(toy, J_uu=wrap(operator + aslinearoperator(np.eye(7))))
+
+
+@pytest.mark.parametrize("name", SYMMETRIC)
+def test_a_vector_where_a_matrix_belongs(toy, name):
+    with pytest.raises(ValueError, match=f"{NAMES[name]} is a vector.*diags_array"):
+        values(toy, **{name: getattr(toy, name).diagonal()})
+
+
+def test_indices_out_of_range(toy):
+    L = sp.csr_array(toy.L)
+    L.indices[3] = 10**8
+    with pytest.raises(ValueError, match="state is a malformed sparse matrix"):
+        values(toy, L=L)
+
+
+@pytest.mark.parametrize("name", SYMMETRIC)
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+def test_a_small_unit_hides_no_asymmetry(toy, name, form):
+    A = getattr(toy, name)
+    A[0, 1] += 0.01
+    units = np.where(np.arange(len(A)) < 2, 1e-12, 1e12)
+    with pytest.raises(ValueError, match=f"{NAMES[name]} is not symmetric"):
+        values(toy, **{name: form(A * np.outer(units, units))})
