@@ -15,7 +15,7 @@ from ._scaling import power_of_two, unknown_sizes
 from ._superlu import SingularError
 from ._threads import split
 
-GOOD = 1e-10  # a relative error of a solve that is not worth refining
+GOOD = ACCURACY / 100  # a relative error of a solve that is not worth refining
 HOPELESS = 0.1  # a relative error that leaves no digit
 REFINEMENTS = 3
 
