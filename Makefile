@@ -32,7 +32,7 @@ lint: .venv/has-lint
 	$(RUN) -m mypy
 
 install-test: $(RUN)  # from a wheel and from a git URL, outside the checkout
-	bash tests/install.sh
+	bash tests/project/install.sh
 
 benchmark: .venv/has-benchmark
 	$(RUN) benchmarks/run.py $(ONLY)

@@ -5,17 +5,17 @@ van Bloemen Waanders (arXiv:2210.09037). Only the names exported here and by `hd
 are public.
 """
 
-from ._common import ConvergenceError
-from ._derivatives import check_derivatives
-from ._gsvd import gsvd
+from ._beyond.gsvd import gsvd
+from ._beyond.update import Update, update
+from ._linalg.common import ConvergenceError
+from ._linalg.operators import inverse
 from ._modes import Modes
-from ._operators import inverse
-from ._optimize import Optimum, optimize
-from ._problem import Problem
+from ._optimizer.derivatives import check_derivatives
+from ._optimizer.optimize import Optimum, optimize
+from ._optimizer.problem import Problem
+from ._optimizer.state import solve_state
 from ._randomized import randomized_gsvd
 from ._sensitivity import Sensitivity
-from ._state import solve_state
-from ._update import Update, update
 from ._weights import Weights
 
 __version__ = "0.1.0"

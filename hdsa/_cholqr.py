@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg as la
 
-from ._checks import ROUNDING, NotDefiniteError
-from ._common import EPS, Array, Product
+from ._linalg.checks import ROUNDING, NotDefiniteError
+from ._linalg.common import EPS, Array, Product
 
 
 def cholqr(Y: Array, metric: Product, name: str, units: Array) -> tuple[Array, Array, Array]:

@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import _checks as checks
-from . import _storage as storage
-from ._common import Array
+from ._linalg import checks, storage
+from ._linalg.common import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

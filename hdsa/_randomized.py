@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as checks
-from ._common import Seed
-from ._kronecker import KroneckerForm
+from ._linalg import checks
+from ._linalg.common import Seed
+from ._linalg.progress import progress_bar
+from ._linalg.team import Team
 from ._modes import Modes
-from ._progress import progress_bar
 from ._sensitivity import Sensitivity
-from ._team import Team
 from ._weights import Weights
+from .kronecker import KroneckerForm
 
 
 def randomized_gsvd(

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as checks
-from ._callbacks import guarded, is_callback
-from ._common import Array, probes
-from ._operators import Definite, Inverse, Operator, definite
+from ._linalg import checks
+from ._linalg.callbacks import guarded, is_callback
+from ._linalg.common import Array, probes
+from ._linalg.operators import Definite, Inverse, Operator, definite
 
 
 class Sensitivity:

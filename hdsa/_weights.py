@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ._operators import Definite, definite
+from ._linalg.operators import Definite, definite
 
 
 class Weights:

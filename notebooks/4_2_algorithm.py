@@ -25,8 +25,8 @@ import scipy.linalg as la
 
 import hdsa
 from hdsa._cholqr import cholqr  # private: this notebook looks inside the package
-from hdsa._kronecker import KroneckerForm
-from hdsa._team import Team
+from hdsa._linalg.team import Team
+from hdsa.kronecker import KroneckerForm
 from support.dense import Dense, distance
 from support.report import Report
 

@@ -36,8 +36,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg as la
 
-from hdsa._kronecker import KroneckerForm  # private: this notebook looks inside the package
-from hdsa._team import Team
+from hdsa._linalg.team import Team
+from hdsa.kronecker import KroneckerForm  # private: this notebook looks inside the package
 from support.dense import Dense, distance
 from support.perturbed import observed_order
 from support.report import Report

@@ -8,9 +8,9 @@ from skfem import Basis, BilinearForm, ElementQuad1, LinearForm
 from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
-from .. import _checks as checks
-from .._common import Array, Matrix
-from .._optimize import Optimum
+from .._linalg import checks
+from .._linalg.common import Array, Matrix
+from .._optimizer.optimize import Optimum
 from .._weights import Weights
 from ._shared import (
     QuadraticObjective,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from skfem import CellBasis, ElementH1, ElementTriP1
 
-from .._common import Array
+from .._linalg.common import Array
 
 SAMPLES_ACROSS = 48  # a coarser mesh has its elements subdivided, so that curves look like curves
 ROUNDING = 1e-12  # relative; values that are closer than this count as equal

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from skfem import BilinearForm, MeshQuad
 
-from .. import _checks as checks
-from .._common import Array, Matrix
-from .._optimize import Optimum
-from .._problem import Problem
+from .._linalg import checks
+from .._linalg.common import Array, Matrix
+from .._optimizer.optimize import Optimum
+from .._optimizer.problem import Problem
 
 
 class QuadraticObjective(Problem):

@@ -9,10 +9,10 @@ from skfem import Basis, BilinearForm, ElementQuad1, ElementQuad2, LinearForm
 from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
-from .. import _checks as checks
-from .._common import Array, Matrix
-from .._optimize import Optimum, optimize
-from .._smoothing import ResidualNorm
+from .._beyond.smoothing import ResidualNorm
+from .._linalg import checks
+from .._linalg.common import Array, Matrix
+from .._optimizer.optimize import Optimum, optimize
 from .._weights import Weights
 from ._shared import (
     QuadraticObjective,

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
-from .. import _checks as checks
-from .._common import Array
+from .._linalg import checks
+from .._linalg.common import Array
 from . import _sampling as sampling
 from ._sampling import ROUNDING, Grid, Triangles
 

@@ -1,0 +1,144 @@
+"""Beyond the paper: the leading modes to a tolerance, with their true residuals."""
+
+from typing import Any
+
+import numpy as np
+
+from .._linalg import checks
+from .._linalg.common import EPS, Array, ConvergenceError, Seed, column_dots
+from .._linalg.progress import progress_bar
+from .._linalg.team import Team
+from .._modes import Modes
+from .._sensitivity import Sensitivity
+from .._weights import Weights
+from ..kronecker import KroneckerForm
+from .lanczos import capacity, leading_subspace
+
+BLOCK = 8  # whatever the threads and ranks, so that they do not change the result
+
+
+def gsvd(
+    sensitivity: Sensitivity,
+    weights: Weights,
+    rank: int,
+    tol: float = 1e-6,
+    rng: Seed = None,
+    *,
+    threads: int | None = None,
+    comm: Any = None,
+    progress: bool = True,
+) -> Modes:
+    """Find the discrepancies that move the optimum most, to a tolerance.
+
+    Parameters
+    ----------
+    sensitivity : Sensitivity
+    weights : Weights
+    rank : int
+        The number of modes, at most n.
+    tol : float
+        The bound on each residual ``|F' theta - sigma w| / sigma_1``, in the norm of M_z.
+    rng : int, numpy.random.Generator or None
+        For the starting block.
+    threads : int, optional
+        By default, hdsa's own solves use all cores (one for each MPI rank), and your callbacks
+        are called from one thread. With ``threads > 1``, your callbacks must be thread-safe.
+    comm : mpi4py.MPI.Comm, optional
+        Share the solves among its ranks. All pass the same problem and get the same result.
+    progress : bool
+        Show a bar on a terminal or in a live notebook when the solve is long.
+
+    Raises
+    ------
+    ConvergenceError
+        If a residual stays above `tol`. Its `partial` holds the modes as far as they got.
+
+    Notes
+    -----
+    With G = C L^-1 C' + (g' L^-1 g) Gamma^-1, the pairs (sigma^2, w) are the eigenpairs of the
+    n x n operator H^-1 G H^-1 M_z. Block Lanczos finds their subspace. The triplets are then
+    extracted without squaring, and their residuals are confirmed by new products with F'.
+    """
+    with Team(comm, threads) as team:
+        form = KroneckerForm(sensitivity, weights, team)
+        rank = checks.integer(rank, "rank", 1, form.n)
+        tol = checks.positive(tol, "tol", below=1)
+        _require_memory(form, rank, BLOCK)
+        generator = checks.generator(rng)
+        team.fingerprint += [rank, tol]
+    return team.lead(lambda: _solve(form, rank, tol, generator, progress))
+
+
+def _require_memory(form: KroneckerForm, rank: int, block: int) -> None:
+    held = capacity(form.n, rank, block)
+    checks.require_memory((form.m + 2 * form.n) * (held + 3 * rank) + 5 * held**2, "rank", rank)
+
+
+def _solve(
+    form: KroneckerForm, rank: int, tol: float, rng: np.random.Generator, progress: bool
+) -> Modes:
+    block = min(BLOCK, form.n)
+    with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
+        while True:
+            ritz = leading_subspace(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
+            sigma, W, theta, residuals = _certify(form, *ritz, tol, rng)
+            if not _may_hide_copies(sigma, residuals, block, tol):
+                break
+            block = min(4 * block, rank)
+            _require_memory(form, rank, block)
+    modes = form.modes(rank, sigma, W, theta, residuals)
+    if not residuals.max() <= tol:
+        raise ConvergenceError(
+            f"gsvd did not converge: {np.sum(residuals <= tol)} of {rank} modes reached tol = "
+            f"{tol:g}, and the largest residual is {residuals.max():.1e}. Raise tol, lower rank, "
+            "or tighten the operators' inner solves. The modes so far are this error's `partial`.",
+            partial=modes,
+        )
+    return modes
+
+
+def _certify(
+    form: KroneckerForm, Q: Array, loads: Array, AQ: Array, tol: float, rng: np.random.Generator
+) -> tuple[Array, Array, Array, Array]:
+    """sigma, w, theta and the true residuals.
+
+    Squares cannot resolve values below 1e-8 sigma_1. Subspace iterations on F' itself can, so
+    they follow for as long as they are needed and help.
+    """
+    sigma, W, theta = form.extract(Q, loads)
+    # F' theta = A w / sigma is known from Lanczos. It stands if new products with random mixes
+    # of the modes reproduce it; with noisy solves or tiny values, each product is taken anew.
+    image = AQ @ (Q.T @ form.mass.apply(W) / np.maximum(sigma, EPS * sigma[0] or 1))
+    mixes = rng.standard_normal((len(sigma), 2))
+    if not _relative(form, form.forward(theta @ mixes) - image @ mixes, sigma).max() < 1e-6 * tol:
+        image = form.forward(theta)
+    best = np.inf
+    while True:
+        residuals = _relative(form, image - W * sigma, sigma)
+        if not tol < residuals.max() < 0.9 * best:
+            return sigma, W, theta, residuals
+        best = residuals.max()
+        Q, MQ = form.orthonormal_controls(image)
+        sigma, W, theta = form.extract(Q, form.adjoint(MQ))
+        image = form.forward(theta)
+
+
+def _relative(form: KroneckerForm, X: Array, sigma: Array) -> Array:
+    """The norm of each column in M_z, over sigma_1."""
+    X = X / (sigma[0] or 1)
+    return np.sqrt(column_dots(X, form.mass.apply(X)))
+
+
+def _may_hide_copies(sigma: Array, residuals: Array, block: int, tol: float) -> bool:
+    """Whether a value may be repeated more often than we have found it.
+
+    A block finds no more copies than it is wide, and no residual shows that one is missing. So
+    a full block of equal values, with smaller ones after it, calls for a wider block.
+    """
+    sigma = sigma / (sigma[0] or 1)
+    return any(
+        sigma[first] - sigma[first + block - 1]
+        <= 10 * residuals[first : first + block].max() + 1e-8
+        and sigma[first] - sigma[-1] > tol
+        for first in range(len(sigma) - block)
+    )

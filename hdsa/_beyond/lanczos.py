@@ -1,0 +1,97 @@
+"""Block Lanczos with thick restarts, for the n x n reduction A = F' M_theta^-1 F'^T M_z."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._cholqr import cholqr
+from .._linalg.common import EPS, Array
+from ..kronecker import KroneckerForm
+
+RESTARTS = 100
+
+
+def capacity(n: int, rank: int, block: int) -> int:
+    """The most basis vectors that are held at once."""
+    return min(n, 3 * rank + max(8 * block, 96))
+
+
+def leading_subspace(
+    form: KroneckerForm,
+    rank: int,
+    block: int,
+    tol: float,
+    rng: np.random.Generator,
+    report: Callable[[int], object],
+) -> tuple[Array, Array, Array]:
+    """The leading Ritz vectors W, their loads F'^T M_z W and their images A W, still to certify.
+
+    After each step, `report` is told how many of them seem to have converged.
+    """
+    m, n, limit = form.m, form.n, capacity(form.n, rank, block)
+    Q, loads = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
+    T = np.zeros((limit, limit))  # Q' M_z A Q
+    new, M_new = form.orthonormal_controls(form.mass.units * rng.standard_normal((n, block)))
+    size = restarts = 0
+    while True:
+        last = slice(size, size + new.shape[1])
+        size = last.stop
+        Q[:, last] = new
+        image, loads[:, last] = np.split(form.normal(M_new), [n])
+        new, M_new, T[:size, last], tail = _next_block(form, Q[:, :size], image, rng)
+        full = size + new.shape[1] > limit
+        values, S, converged = _ritz(T[:size, :size], tail, rank, tol)
+        report(converged)
+        if converged == rank or (full and restarts == RESTARTS):
+            S = S[:, :rank]
+            images = Q[:, :size] @ (T[:size, :size] @ S) + new @ (tail @ S[last])
+            return Q[:, :size] @ S, loads[:, :size] @ S, images
+        if full:
+            keep = (limit + rank - block) // 2
+            Q[:, :keep], loads[:, :keep] = Q[:, :size] @ S[:, :keep], loads[:, :size] @ S[:, :keep]
+            T[:] = 0
+            T[:keep, :keep] = np.diag(values[:keep])
+            tail, last = tail @ S[last, :keep], slice(0, keep)
+            size, restarts = keep, restarts + 1
+        T[size : size + len(tail), last] = tail
+
+
+def _next_block(
+    form: KroneckerForm, Q: Array, image: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array, Array]:
+    """Split image = Q head + new tail, with `new` orthonormal and orthogonal to Q.
+
+    Returns new, M_z new, head and tail.
+    """
+    mass, room = form.mass, form.n - Q.shape[1]
+    head = Q.T @ mass.apply(image)
+    rest = image - Q @ head
+    if room == 0:
+        return rest[:, :0], rest[:, :0], head, np.zeros((0, image.shape[1]))
+    # If what is left of the space is narrower than the block, any basis of it will do.
+    new = rest if room >= rest.shape[1] else mass.units * rng.standard_normal((form.n, room))
+    new, M_new, _ = cholqr(new, mass.apply, mass.name, mass.units)
+    for _attempt in range(10):
+        overlap = Q.T @ M_new
+        new, M_new, R = cholqr(new - Q @ overlap, mass.apply, mass.name, mass.units)
+        surviving = np.linalg.svd(R, compute_uv=False)[-1]
+        if surviving > 0.5:
+            break
+        # The Krylov space has closed in some direction, so fresh ones take its place.
+        lost = abs(R.diagonal()) < 1e-8
+        if lost.any():
+            new[:, lost] = mass.units * rng.standard_normal((form.n, lost.sum()))
+            new, M_new, _ = cholqr(new, mass.apply, mass.name, mass.units)
+    return new, M_new, head, M_new.T @ rest
+
+
+def _ritz(T: Array, tail: Array, rank: int, tol: float) -> tuple[Array, Array, int]:
+    """Descending Ritz values, their vectors, and how many of the first `rank` have converged."""
+    values, S = np.linalg.eigh((T + T.T) / 2)
+    values, S = values[::-1], S[:, ::-1]
+    scale = abs(values[0]) or 1.0
+    residuals = np.linalg.norm(tail / scale @ S[-tail.shape[1] :, :rank], axis=0)
+    # A residual r of sigma^2 is r / sigma of sigma. Asymmetry shows the noise in the products.
+    goal = 0.9 * tol * np.sqrt(np.maximum(values[:rank] / scale, 0))
+    noise = np.linalg.norm((T - T.T) / scale @ S[:, :rank], axis=0)
+    return values, S, int(np.sum(residuals <= goal + noise / 10 + EPS / 10))

@@ -1,0 +1,146 @@
+"""Beyond the paper: correct the optimum with a few runs of a better model (arXiv:2210.09044)."""
+
+from typing import Any
+
+import numpy as np
+
+from .._cholqr import cholqr
+from .._linalg import checks
+from .._linalg.common import Array, Seed
+from .._linalg.operators import Definite, definite
+from .._linalg.progress import progress_bar
+from .._linalg.threads import limited
+from .._sensitivity import Sensitivity
+from .._weights import Weights
+from .smoothing import smoother
+
+BATCH = 32  # samples drawn at once
+
+
+class Update:
+    """The posterior of the optimal control. It comes from `update`; the constructor is private.
+
+    Attributes
+    ----------
+    control : (n,)
+        The posterior mean.
+    """
+
+    def __init__(
+        self,
+        sensitivity: Sensitivity,
+        weights: Weights,
+        Z: Array,
+        D: Array,
+        mass: Definite,
+        noise: float,
+    ) -> None:
+        self._sensitivity, self._mass, self._noise = sensitivity, mass, noise
+        self._L, self._precision = weights._operators(*sensitivity._shape)
+        self._runs = Z.shape[1]
+        # In the features (1, Q' Gamma^-1 (z - z-bar)), delta has independent N(0, L^-1)
+        # coefficients. The SVD rotates them so that each is measured by one mix of the runs.
+        steps = Z - sensitivity._control[:, None]
+        self._Q, self._PQ, R = cholqr(
+            steps, self._precision.apply, self._precision.name, self._precision.units
+        )
+        self._rotation, scales, mixes = np.linalg.svd(np.vstack([np.ones(self._runs), R]))
+        if scales[0] > 1e10:  # rounding would drown what the runs say about z-bar itself
+            raise ValueError(
+                f"controls lie {scales[0]:.0e} standard deviations of Gamma from the optimum. "
+                "Check their units, and the scale of control_precision."
+            )
+        self._scales = scales[scales > 1e-13 * scales[0]]  # a repeated run measures nothing new
+        self._smoothers = [smoother(self._L, mass, noise / s**2) for s in self._scales]
+
+        means = np.zeros((len(self._rotation), len(D), 1))
+        for i, (scale, smooth) in enumerate(zip(self._scales, self._smoothers, strict=True)):
+            means[i] = smooth(D @ mixes[i, :, None] / scale)
+        self._mean = sensitivity._control + self._change(means, 0.0)[:, 0]
+        self.control: Array = self._mean.copy()
+
+    def sample(self, count: int, rng: Seed = None, *, progress: bool = True) -> Array:
+        """Draw controls from the posterior, as the columns of an (n, count) array."""
+        count, generator = checks.integer(count, "count", 1), checks.generator(rng)
+        m, n = self._sensitivity._shape
+        workspace = (m + n) * BATCH * (len(self._rotation) + 6)
+        checks.require_memory(n * count + workspace, "count", count)
+        samples = np.empty((n, count))
+        with limited(None), progress_bar(progress, "sample", "sample", total=count) as bar:
+            for start in range(0, count, BATCH):
+                width = min(BATCH, count - start)
+                samples[:, start : start + width] = self._scatter(width, generator)
+                bar.update(width)
+        samples += self._mean[:, None]
+        return samples
+
+    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
+        """Deviations from the mean: a draw from the prior, less what its own data would reveal."""
+        (m, n), g = self._sensitivity._shape, self._sensitivity._gradient
+        draws = np.array(
+            [self._L.inverse_root(rng.standard_normal((m, count))) for _ in self._rotation]
+        )
+        for draw, scale, smooth in zip(draws, self._scales, self._smoothers, strict=False):
+            error = self._mass.inverse_root(rng.standard_normal((m, count)))
+            draw -= smooth(draw + np.sqrt(self._noise) / scale * error)
+        if not g.any():
+            return self._change(draws, 0.0)
+        # In directions that no run has explored, the slope of delta keeps its prior.
+        slopes = self._precision.root(rng.standard_normal((n, count)))
+        slopes = slopes - self._PQ @ (self._Q.T @ slopes)
+        return self._change(draws, np.sqrt(g @ self._L.solve(g[:, None])) * slopes)
+
+    def _change(self, coefficients: Array, unexplored: Array | float) -> Array:
+        """F' of discrepancies given by their rotated coefficients, (features, m, count)."""
+        values = np.tensordot(self._rotation[0], coefficients, 1)
+        slopes = self._PQ @ (self._rotation[1:] @ (self._sensitivity._gradient @ coefficients))
+        return self._sensitivity._forward(np.vstack([values, slopes + unexplored]))
+
+    def __repr__(self) -> str:
+        return f"<Update: {len(self.control)} controls, runs {self._runs}, noise {self._noise:g}>"
+
+
+def update(
+    sensitivity: Sensitivity,
+    weights: Weights,
+    controls: Any,
+    discrepancies: Any,
+    state_mass: Any,
+    noise: float,
+) -> Update:
+    """Estimate the optimum of a high-fidelity model from a few runs of it.
+
+    Parameters
+    ----------
+    sensitivity : Sensitivity
+    weights : Weights
+        Read as a prior, so that their scale matters: L^-1 is the covariance of delta(z-bar).
+    controls : (n, runs) or (n,)
+        Where the models were run. They need not include z-bar, and may repeat.
+    discrepancies : (m, runs) or (m,)
+        The high-fidelity state less the low-fidelity one, for each of those controls.
+    state_mass : (m, m) operator
+        M_u, the inner product of states.
+    noise : float
+        The errors of the data, and their departure from an affine law, have the covariance
+        ``noise * M_u^-1``.
+
+    Notes
+    -----
+    The prior makes delta a Gaussian process with covariance
+    (1 + (z - z-bar)' Gamma^-1 (z' - z-bar)) L^-1. The result is the law of z-bar + F' delta given
+    the runs. It holds to first order in delta, and its spread leaves that error out.
+    """
+    checks.require_type(sensitivity, "sensitivity", Sensitivity)
+    checks.require_type(weights, "weights", Weights)
+    m, n = sensitivity._shape
+    Z = checks.columns(controls, "controls", n)
+    D = checks.columns(discrepancies, "discrepancies", m)
+    if Z.shape[1] != D.shape[1]:
+        raise ValueError(
+            f"controls has {Z.shape[1]} columns and discrepancies has {D.shape[1]}. "
+            "Give each run one column in both."
+        )
+    noise = checks.positive(noise, "noise")
+    mass = definite(state_mass, "state_mass", m, solves=False)
+    return Update(sensitivity, weights, Z, D, mass, noise)

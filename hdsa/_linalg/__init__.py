@@ -1,0 +1,1 @@
+"""Input checks, operators, factorizations and parallelism. Nothing here knows of the paper."""

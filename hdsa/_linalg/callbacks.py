@@ -1,0 +1,92 @@
+"""Call the user's operators on copies, and check what they return."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from . import checks
+from .common import Array, Product, probes
+
+_SUM = type(aslinearoperator(np.eye(1)) + aslinearoperator(np.eye(1)))
+
+
+def is_callback(value: Any) -> bool:
+    """Whether this is the user's code and not the user's numbers."""
+    return callable(value) or hasattr(value, "matvec")
+
+
+def guarded(value: Any, name: str, shape: tuple[int, int], adjoint: bool = False) -> Product:
+    """Call the user's code on copies, and check and copy each result before the next call."""
+    checks.require_shape(getattr(value, "shape", shape), name, shape)
+    no_adjoint = f"{name} has no adjoint. Pass a matrix, or a LinearOperator with rmatvec."
+    if adjoint:
+        label, (width, height) = f"The result of {name}'s adjoint", shape
+        one, many = getattr(value, "rmatvec", None), getattr(value, "rmatmat", None)
+    else:
+        label, (height, width) = f"The result of {name}", shape
+        one, many = getattr(value, "matvec", value), getattr(value, "matmat", None)
+    if one is None:
+        raise ValueError(no_adjoint)
+    _require_sound_sums(value, name)
+    if not (isinstance(value, LinearOperator) and _takes_blocks(many, width)):
+        many = None
+
+    def product(X: Array) -> Array:
+        try:
+            if many is not None and X.shape[1] > 1:
+                results = [checks.matrix(many(X.copy()), label, (height, X.shape[1]))]
+            else:
+                results = [checks.vector(one(x.copy()), label, height) for x in X.T]
+        except NotImplementedError as error:
+            raise ValueError(no_adjoint if adjoint else f"{name}: {error!r}") from error
+        except ValueError as error:
+            if str(error).startswith(label):
+                raise
+            raise ValueError(f"{name} failed on a vector of length {len(X)}: {error}") from error
+        return np.column_stack([checks.dense(result) for result in results])
+
+    return product
+
+
+def _takes_blocks(matmat: Any, width: int) -> bool:
+    """Whether a LinearOperator has a product with blocks of its own, in all of its parts.
+
+    SciPy's stand-in feeds (n, 1) columns to matvec, on which a function of a vector can go wrong
+    silently. Given no columns it has nothing to stack and fails, without a call of matvec.
+    """
+    try:
+        matmat(np.empty((width, 0)))
+    except Exception:
+        return False
+    return True
+
+
+def _require_sound_sums(operator: Any, name: str) -> None:
+    """Refuse A + B if A overwrites its input: SciPy hands the same array on to B."""
+    if not isinstance(operator, LinearOperator):
+        return
+    parts: Any = getattr(operator, "args", ())
+    if isinstance(operator, _SUM) and _overwrites(parts[0]):
+        raise ValueError(
+            f"{name} is a sum of LinearOperators whose first term overwrites its input, so that "
+            "the second would get a wrong vector. Let that term work on a copy."
+        )
+    for part in parts:
+        _require_sound_sums(part, name)
+
+
+def _overwrites(operator: Any) -> bool:
+    height, width = operator.shape
+    calls = [(operator.matvec, probes(width)[:, 0]), (operator.rmatvec, probes(height)[:, 0])]
+    for matmat, size in (operator.matmat, width), (operator.rmatmat, height):
+        if _takes_blocks(matmat, size):
+            calls.append((matmat, probes(size, 2)))
+    for product, original in calls:
+        given = original.copy()
+        with suppress(NotImplementedError):  # a symmetric operator needs no rmatvec
+            product(given)
+        if not np.array_equal(given, original):
+            return True
+    return False

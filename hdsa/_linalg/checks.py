@@ -1,0 +1,248 @@
+"""The one place where input is coerced and checked. Arrays come back as float64 copies."""
+
+import copy
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .common import EPS, Array, Matrix, Product, Seed, column_dots, largest_ratio
+
+# Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
+ROUNDING = 1e-6
+
+
+class NotFiniteError(ValueError):
+    """NaN or infinity. A line search catches this and takes a shorter step."""
+
+
+class NotDefiniteError(ValueError):
+    """The operator of the given name has to be positive definite, and is not."""
+
+    def __str__(self) -> str:
+        name = self.args[0]
+        cure = (
+            "Check its sign and that the control is a strict minimum, or add regularization."
+            if "hessian" in name.lower()
+            else "Check its sign and its boundary rows; a stiffness matrix needs a mass term."
+        )
+        return f"{name} is not positive definite: it is indefinite or singular. {cure}"
+
+
+def numbers(value: Any, name: str) -> Matrix:
+    """Real, finite numbers, as an array or in CSR format."""
+    # scipy.io.loadmat wraps the fields of a struct in 1 x 1 object arrays.
+    while isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
+        value = value.item()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in first.")
+    try:
+        array = value if sp.issparse(value) else np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length. Pass a rectangular array.") from None
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex, and the method is real. Pass its real part.")
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, but got {value!r:.60}.")
+    if sp.issparse(array) and array.ndim == 2:
+        _require_sound_indices(array, name)
+        array = sp.csr_array(array.astype(float), copy=True)
+        array.sum_duplicates()
+        entries = array.data
+    else:
+        array = entries = np.array(dense(array), dtype=float)
+    if not np.isfinite(entries).all():
+        raise NotFiniteError(
+            f"{name} has NaN or infinite entries. All must be finite: check how it is computed."
+        )
+    return array
+
+
+def _require_sound_indices(array: Matrix, name: str) -> None:
+    """SciPy does not test the indices of a compressed matrix, and crashes on wrong ones."""
+    if hasattr(array, "check_format"):
+        try:
+            copy.copy(array).check_format(full_check=True)
+        except ValueError as error:
+            raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from None
+
+
+def dense(array: Matrix) -> Array:
+    """The same numbers as an array."""
+    return array.toarray() if sp.issparse(array) else array
+
+
+def vector(value: Any, name: str, size: int | None = None) -> Array:
+    """A 1-D array, from a row, a column or a plain vector."""
+    array = numbers(value, name)
+    length = int(np.prod(array.shape))
+    if length == 0 or length != max(array.shape, default=1) or size not in (None, length):
+        wanted = "a non-empty vector" if size is None else f"a vector of length {size}"
+        raise ValueError(f"{name} has shape {array.shape}. Pass {wanted}.")
+    return dense(array).ravel()
+
+
+def columns(value: Any, name: str, size: int) -> Array:
+    """One or more vectors of the given size, as the columns of an array."""
+    array = dense(numbers(value, name))
+    if array.ndim < 2 or array.shape == (1, size):
+        array = array.reshape(-1, 1)
+    if array.ndim != 2 or len(array) != size or not array.size:
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}. Pass shape ({size}, runs), one run a column."
+        )
+    return array
+
+
+def matrix(value: Any, name: str, shape: tuple[int, int] | None) -> Matrix:
+    """A dense or sparse matrix of the given shape, or a square one if no shape is given."""
+    array = numbers(value, name)
+    if array.ndim < 2:  # a single row or column may have lost its other axis
+        is_square = shape is None or shape[0] == shape[1]
+        if is_square and (array.size > 1 or shape not in (None, (1, 1))):
+            what = f"a vector of length {array.size}" if array.size > 1 else "a single number"
+            raise ValueError(
+                f"{name} is {what}, but a square matrix belongs here. If you mean the diagonal "
+                "of one, pass scipy.sparse.diags_array(diagonal)."
+            )
+        array = array.reshape((-1, 1) if shape and shape[1] == 1 else (1, -1))
+    require_shape(array.shape, name, shape)
+    return array
+
+
+def require_shape(actual: tuple[int, ...], name: str, shape: tuple[int, int] | None) -> None:
+    """Refuse a shape that does not fit, and say so if its transpose would."""
+    actual = tuple(map(int, actual))
+    if shape is None:
+        if len(actual) != 2 or actual[0] != actual[1] or actual[0] == 0:
+            raise ValueError(f"{name} has shape {actual}. Pass a square matrix.")
+    elif actual != shape:
+        cure = (
+            "It looks transposed: pass its transpose."
+            if actual == shape[::-1]
+            else "Build it on the same unknowns as the control and the state (objective_gradient)."
+        )
+        raise ValueError(f"{name} has shape {actual}, but {shape} is needed. {cure}")
+
+
+def symmetric(array: Matrix, name: str) -> Matrix:
+    """The symmetric part of a matrix that is symmetric up to rounding."""
+    # Each entry is judged by its own row and column, so that no penalty or large unit hides it.
+    sizes = array.diagonal()
+    if not (sizes > 0).all():
+        sizes = _sizes_without_a_diagonal(array)
+    scale = sp.diags_array(sizes**-0.5)
+    beyond_rounding = abs(array - array.T) - 100 * EPS * abs(array)
+    defect = (scale @ beyond_rounding @ scale).max()
+    if defect > ROUNDING:
+        raise _not_symmetric(name, defect)
+    return (array + array.T) / 2
+
+
+def _sizes_without_a_diagonal(array: Matrix) -> Array:
+    """A size for each row of a matrix that is not definite, and may have rows of mere noise."""
+    diagonal, rows = array.diagonal(), dense(abs(array).max(axis=1)).ravel()
+    if not rows.any():
+        return np.ones(len(rows))
+    sizes = np.maximum(rows, np.sqrt(EPS) * np.median(rows) + EPS * rows.max())
+    is_semidefinite = (diagonal >= 0).all() and not rows[diagonal == 0].any()
+    return np.where(diagonal > 0, diagonal, sizes) if is_semidefinite else sizes
+
+
+def _not_symmetric(name: str, defect: float) -> ValueError:
+    return ValueError(
+        f"{name} is not symmetric: it differs from its transpose by {defect:.1e}, relatively. "
+        "Apply boundary conditions to rows and columns alike, and tighten any inner solves."
+    )
+
+
+def require_adjoint(name: str, apply: Product, adjoint: Product, x: Array, y: Array) -> None:
+    """The dot-product test, y'(Ax) = (A'y)'x. Pass the same function twice to test symmetry."""
+    left, right = y * apply(x), adjoint(y) * x
+    typical = np.linalg.norm(left) + np.linalg.norm(right)  # a sum of noise has this size
+    defect = largest_ratio(abs(left.sum() - right.sum()), typical)
+    if defect > 10 * ROUNDING:
+        if apply is adjoint:
+            raise _not_symmetric(name, defect)
+        raise ValueError(
+            f"{name} has a wrong adjoint: y'(Ax) and (A'y)'x differ by {defect:.1e}, relatively. "
+            "Its rmatvec must be the plain transpose of its matvec, with no mass matrix in it."
+        )
+
+
+def require_positive_on(X: Array, AX: Array, name: str) -> None:
+    """Refuse an operator A that is not positive on the span of the columns of X."""
+    used = X.any(axis=0)
+    X, AX = X[:, used], AX[:, used]
+    X = X / abs(X).max(axis=0)
+    energies = column_dots(X, AX)
+    if (energies <= 0).any():
+        raise NotDefiniteError(name)
+    cosines = X.T @ (AX / energies)  # similar to the Gram matrix scaled to a unit diagonal
+    if used.any() and np.linalg.eigvals(cosines).real.min() < -1e-3:
+        raise NotDefiniteError(name)
+
+
+def integer(value: Any, name: str, low: int, high: int | None = None) -> int:
+    """A whole number within the given bounds."""
+    number = scalar(value, name)
+    if number != int(number) or number < low or (high is not None and number > high):
+        bounds = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number {bounds}, but is {number:g}.")
+    return int(number)
+
+
+def positive(value: Any, name: str, below: float = np.inf, or_zero: bool = False) -> float:
+    """A positive number, less than `below`."""
+    number = scalar(value, name)
+    if not (0 < number < below or (or_zero and number == 0)):
+        bounds = " or zero" * or_zero + f" and less than {below:g}" * (below < np.inf)
+        raise ValueError(f"{name} must be positive{bounds}, but is {number:g}.")
+    return number
+
+
+def scalar(value: Any, name: str) -> float:
+    """One finite number, perhaps in the 1 x 1 array that MATLAB saves."""
+    array = dense(numbers(value, name))
+    if array.size != 1 or isinstance(value, bool):
+        raise ValueError(f"{name} must be a single number, but is {value!r:.60}.")
+    return float(array.item())
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """The random generator that an `rng` argument stands for."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a non-negative integer, a NumPy Generator or None, but is {rng!r:.60}."
+        ) from None
+
+
+def require_type(value: Any, name: str, kind: type) -> None:
+    """Refuse, for one, arguments that were swapped."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an hdsa.{kind.__name__}, but is {value!r:.60}.")
+
+
+def require_memory(floats: float, name: str, value: int) -> None:
+    """Refuse a request that would hold more numbers than fit in memory."""
+    needed, limit = 8 * floats, memory_limit()
+    if needed > limit:
+        raise MemoryError(
+            f"{name} = {value} needs about {needed / 1e9:,.1f} GB of memory, and there are "
+            f"{limit / 1e9:,.1f} GB. Lower it, or use a coarser mesh."
+        )
+
+
+def memory_limit() -> float:
+    """The bytes of this machine, or of its container if that is less."""
+    limit = np.inf
+    if hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+        limit = min(limit, int(text))
+    return limit

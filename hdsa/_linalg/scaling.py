@@ -1,0 +1,61 @@
+"""Find the units of a linear system, so that its solution does not depend on the user's."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .common import Array, Matrix, Product, probes
+
+# Enough to undo a change of units. Converged, the fit would also rescale each step of a
+# time-stepping matrix against the last one, by factors that grow until they overflow.
+FIT_STEPS = 8
+BALANCED = 1e4  # rows whose sizes lie within this factor are in the same units, for our purposes
+SWEEPS = 12  # each halves the decades between two units
+
+
+def unknown_sizes(A: Matrix) -> Array:
+    """A size for each unknown of a CSR matrix, at which the terms of each equation are alike.
+
+    This is the scaling of Curtis and Reid: a least-squares fit of log |a_ij| by a number for
+    each row plus one for each column. Unlike a scaling by the largest entries, it is not misled
+    by a penalty, or by a block that happens to be large.
+    """
+    pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+    logs = sp.csr_array((np.log2(abs(A.data)), A.indices, A.indptr), A.shape)
+    per_row, per_column = pattern.sum(axis=1), pattern.sum(axis=0)
+
+    def normal_equations(x: Array) -> Array:  # with the numbers of the rows eliminated
+        return per_column * x - pattern.T @ (pattern @ x / per_row)
+
+    load = pattern.T @ (logs.sum(axis=1) / per_row) - logs.sum(axis=0)
+    exponents, _ = cg(
+        LinearOperator(A.shape, normal_equations, dtype=float),
+        load,
+        atol=0.1,  # a fraction of one binary digit
+        maxiter=FIT_STEPS,
+        M=sp.diags_array(1 / per_column),
+    )
+    return np.exp2(exponents)
+
+
+def power_of_two(x: Array) -> Array:
+    """The power of two next to each entry. Scaling by it adds no rounding error."""
+    return np.ldexp(1.0, np.frexp(x)[1])
+
+
+def estimated_units(product: Product, size: int) -> Array:
+    """About diag(A)^-1/2, as a column, for a definite A that is known only by its products.
+
+    This is Ruiz's iteration, with the sizes of the rows estimated from products with noise.
+    """
+    units, noise = np.ones((size, 1)), probes(size, 3)
+    for sweep in range(SWEEPS):
+        rows = abs(units * product(units * noise)).max(axis=1, keepdims=True)
+        if not rows.all():  # a singular operator, which the caller will find out
+            break
+        if sweep == 0 and rows.max() <= BALANCED * rows.min():
+            return units / np.sqrt(np.median(rows))
+        units = units / np.sqrt(rows)
+        if abs(np.log2(rows)).max() < 1:
+            break
+    return units

@@ -1,0 +1,80 @@
+"""Call SciPy's SuperLU safely, and with the options that suit finite elements."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import spilu, splu
+
+from .common import ConvergenceError, Matrix
+
+# Pivots on the diagonal halve the fill, and make the factors independent of the units.
+ON_THE_DIAGONAL = {
+    "options": {"SymmetricMode": True},
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "relax": 1,  # narrow supernodes and panels measure fastest on two-dimensional meshes
+    "panel_size": 6,
+}
+PARTIAL_PIVOTING = {"permc_spec": "COLAMD", "diag_pivot_thresh": 1}
+
+
+class SingularError(ConvergenceError):
+    """A matrix has no inverse, or rounding leaves no digit of it."""
+
+
+def factorize(matrix: Matrix, name: str, options: dict[str, Any]) -> Any:
+    """SuperLU's factors, or None if it meets a pivot that is exactly zero."""
+    try:
+        return splu(_csc(matrix), **options)
+    except (MemoryError, RuntimeError, SystemError) as error:  # it reports memory as all three
+        if "singular" in str(error):
+            return None
+        raise MemoryError(
+            f"{name} is too large to factorize: SuperLU ran out of memory at "
+            f"{matrix.shape[0]:,} unknowns and {matrix.nnz:,} entries. Use a coarser mesh, or hand "
+            "an iterative solver to hdsa.Sensitivity."
+        ) from error
+
+
+def require_full_pattern(A: Matrix, name: str) -> None:
+    """Refuse a CSR matrix that is singular whatever its values. SuperLU can crash on those."""
+    if A.diagonal().all():
+        return
+    size = A.shape[0]
+    for kind, counts, cure in (
+        ("row", np.diff(A.indptr), "A Dirichlet row needs a 1 on the diagonal."),
+        ("column", np.bincount(A.indices, minlength=size), "Each unknown must enter an equation."),
+    ):
+        empty = np.flatnonzero(counts == 0)
+        if empty.size:
+            raise SingularError(
+                f"{name} is singular: {kind} {empty[0]} is empty ({empty.size} of {size} are). "
+                f"{cure} If the entries vanish only at this state, start from another guess."
+            )
+    missing = size - structural_rank(_csc(A).T)
+    if missing:
+        raise SingularError(
+            f"{name} is singular: by its pattern of zeros, {missing} of its {size} unknowns are "
+            "left without an equation. Is a condition given twice, or a field over-constrained?"
+        )
+
+
+def nodal_order(A: Matrix, nodes: Any) -> Any:
+    """A minimum-degree order of the nodes, with the unknowns of each node kept together."""
+    entries, count = A.tocoo(), nodes.max() + 1
+    links = (nodes[entries.row], nodes[entries.col])
+    graph = sp.csc_array((np.ones(entries.nnz), links), shape=(count, count))
+    # SciPy offers the ordering only as part of a factorization; this one drops nearly everything.
+    dominant = graph + sp.eye_array(count) * float(entries.nnz)
+    rank = spilu(_csc(dominant), drop_tol=1, fill_factor=1, **ON_THE_DIAGONAL).perm_c
+    return np.argsort(rank[nodes], kind="stable")
+
+
+def _csc(matrix: Matrix) -> Matrix:
+    """The format that SuperLU takes, with its 32-bit indices."""
+    A = sp.csc_array(matrix)
+    if A.nnz > np.iinfo(np.intc).max:
+        raise MemoryError("more entries than 32-bit indices can count")
+    return sp.csc_array((A.data, A.indices.astype(np.intc), A.indptr.astype(np.intc)), A.shape)

@@ -1,0 +1,128 @@
+"""Share the columns of a solver's blocks among MPI ranks, and within a rank among threads.
+
+Rank 0 runs the algorithm and the others serve it. So all ranks get the same bits whatever their
+seeds, and rounding can never send two of them down different branches.
+"""
+
+import pickle
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from . import checks
+from .common import Array, Product
+from .threads import SMALL_BLOCK, limited, split
+
+Result = TypeVar("Result")
+
+
+class Team:
+    """The workers of one solve. Prepare inside `with team:`, then call `lead`."""
+
+    def __init__(self, comm: Any, threads: int | None) -> None:
+        if comm is not None and not hasattr(comm, "allgather"):
+            raise TypeError(f"comm must be an mpi4py communicator or None, but is {comm!r:.60}.")
+        self.comm: Any = comm if comm is not None and comm.Get_size() > 1 else None
+        self.requested = threads
+        self.calls_user = False
+        self.products: list[Product] = []
+        self.fingerprint: list[Any] = []  # what has to be the same on all ranks
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        """Let all ranks learn whether any of them failed to prepare."""
+        if self.comm is None:
+            return
+        errors, prints = zip(
+            *self.comm.allgather((self._packed(error), self.fingerprint)), strict=True
+        )
+        if error is None:
+            _raise_first(errors)
+            if not all(all(map(_agree, prints[0], other)) for other in prints):
+                raise ValueError("The ranks of comm hold different problems. Give all the same.")
+
+    @property
+    def threads(self) -> int | None:
+        """Threads for each rank, or None for all cores."""
+        if self.requested is not None:
+            return checks.integer(self.requested, "threads", 1)
+        return None if self.comm is None else 1
+
+    def share(self, product: Product, calls_user: bool) -> Product:
+        """The same product, computed by the whole team."""
+        self.calls_user |= calls_user
+        if self.threads is not None:
+            product = partial(split, product, small=0)
+        elif not calls_user:
+            product = partial(split, product, small=SMALL_BLOCK)
+        self.products.append(product)
+        return product if self.comm is None else partial(self._request, len(self.products) - 1)
+
+    def lead(self, algorithm: Callable[[], Result]) -> Result:
+        """Run the algorithm on rank 0. All ranks return its result or raise its error."""
+        # A callback that has the cores to itself may want them for its own BLAS.
+        with nullcontext() if self.calls_user and not self.threads else limited(self.threads):
+            if self.comm is None:
+                return algorithm()
+            if self.comm.Get_rank() > 0:
+                return self._serve()
+            result, failure = None, None
+            try:
+                result = algorithm()
+                return result
+            except BaseException as error:
+                failure = self._packed(error)
+                raise
+            finally:
+                self.comm.scatter([None] * self.comm.Get_size())
+                self.comm.bcast((result, failure))
+
+    def _serve(self) -> Any:
+        while (task := self.comm.scatter(None)) is not None:
+            self._work(*task)
+        result, failure = self.comm.bcast(None)
+        _raise_first([failure])
+        return result
+
+    def _request(self, index: int, X: Array) -> Array:
+        shares = np.array_split(X, self.comm.Get_size(), axis=1)
+        answers = self._work(*self.comm.scatter([(index, share) for share in shares]))
+        _raise_first(answers)
+        return np.hstack([answer for answer in answers if answer is not None])
+
+    def _work(self, index: int, X: Array) -> Any:
+        answer: Array | BaseException | None
+        try:
+            answer = self.products[index](X) if X.size else None
+        except BaseException as error:
+            answer = self._packed(error)
+        return self.comm.gather(answer)
+
+    def _packed(self, error: BaseException | None) -> BaseException | None:
+        """The error in a form that survives the trip to another rank, with its origin."""
+        if error is None:
+            return None
+        if not hasattr(error, "__notes__"):
+            error.add_note(f"Raised on MPI rank {self.comm.Get_rank()}.")
+        try:
+            return pickle.loads(pickle.dumps(error))
+        except Exception:
+            return RuntimeError(f"{error!r}, on MPI rank {self.comm.Get_rank()}")
+
+
+def _agree(ours: Any, theirs: Any) -> bool:
+    """Whether two numbers or arrays are the same, but for the rounding of different machines."""
+    if np.shape(ours) != np.shape(theirs):
+        return False
+    return bool(np.linalg.norm(ours - theirs) <= checks.ROUNDING * np.linalg.norm(ours))
+
+
+def _raise_first(outcomes: Any) -> None:
+    for outcome in outcomes:
+        if isinstance(outcome, BaseException):
+            raise outcome

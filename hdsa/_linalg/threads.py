@@ -1,0 +1,118 @@
+"""Spread the columns of a block over threads. SuperLU and sparse products release the GIL."""
+
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .common import Array, Product
+
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+SMALL_BLOCK = 5000  # entries; below this, starting threads costs more than it saves
+
+
+@cache  # finding them takes milliseconds
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@cache
+def _no_libraries() -> Any:
+    return ThreadpoolController().select(user_api=[])
+
+
+def _set_threads(library: Any, count: int) -> None:
+    # Recent threadpoolctl reserves OpenBLAS for the thread that sets it, until that thread leaves
+    # a `limit`. An empty one ends the reservation and keeps the count.
+    with _no_libraries().limit():
+        library.set_num_threads(count)
+
+
+class _SerialBlas:
+    """Holds BLAS at one thread, for solves that may overlap and end in any order.
+
+    threadpoolctl's own context puts back what it found, which may be another solve's limit. Here
+    only a count that was lowered is put back.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.owed: list[tuple[Any, int]] = []  # libraries and counts, for the last holder to reset
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        own = []
+        with self.lock:
+            for library in _blas_libraries():
+                count = library.num_threads
+                if count in (1, None):
+                    continue
+                _set_threads(library, 1)
+                if library.num_threads != 1:  # reserved by a limit of the user's, in another thread
+                    continue
+                # With pthreads, as in NumPy's wheels, the count is the whole process's. With MKL
+                # or OpenMP it may be this thread's, which no other thread can put back.
+                if getattr(library, "threading_layer", None) == "pthreads":
+                    self.owed.append((library, count))
+                else:
+                    own.append((library, count))
+            self.holders += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.holders -= 1
+                if self.holders == 0:
+                    own, self.owed = self.owed + own, []
+                for library, count in own:
+                    _set_threads(library, count)
+
+
+_serial_blas = _SerialBlas()
+
+
+def available() -> int:
+    """The threads to use now: the caller's choice, or all cores that a scheduler has left us."""
+    if chosen := _limit.get():
+        return chosen
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    # OpenMP allows a list, with one count for each level of nesting. Ours is the outermost.
+    granted = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return max(1, min(cores, int(granted))) if granted.isdecimal() else cores
+
+
+@contextmanager
+def limited(threads: int | None) -> Iterator[None]:
+    """Use this many threads of our own, and keep BLAS from competing with them."""
+    token = _limit.set(threads or _limit.get())
+    try:
+        with _serial_blas.held():
+            yield
+    finally:
+        _limit.reset(token)
+
+
+def split(product: Product, X: Array, small: int = SMALL_BLOCK) -> Array:
+    """product(X), with an equal share of the columns for each thread."""
+    count = min(available(), X.shape[1])
+    if count <= 1 or X.size < small:
+        return product(X)
+
+    def serial_product(columns: Array) -> Array:
+        with limited(1):
+            return product(columns)
+
+    first, *others = np.array_split(X, count, axis=1)
+    with limited(1), ThreadPoolExecutor(count - 1) as pool:
+        pending = pool.map(serial_product, others)
+        return np.hstack([product(first), *pending])

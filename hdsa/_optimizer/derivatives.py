@@ -1,0 +1,302 @@
+"""Taylor tests of a problem's derivatives, row by row."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._linalg import checks
+from .._linalg.common import EPS, Array, Matrix, Seed, probes
+from .._linalg.factor import LU
+from .problem import BLOCKS, CheckedProblem, Problem
+from .sizes import OUTSIDE_DOMAIN, Mask, sizes
+
+# Steps are shares of each unknown's size. The usual one settles most right derivatives at once.
+USUAL_STEP = 1e-4
+SHORT_STEP = 1e-2  # up to here, curvature shows its order and lost precision shows at all
+STEPS = 10.0 ** np.arange(-12, 21)
+SHIFTS = 10.0 ** -np.arange(30)  # away from the point, since zero hides many mistakes
+NEAR = 0.1  # the share of a shift that stays near an optimum, where the derivatives are used
+
+ROUNDING = 32 * EPS  # of a sum, beside its terms
+SINGLE = 2 * float(np.finfo(np.float32).eps)  # an error below this may be single precision's
+AGREEMENT = 1e-8  # so tight because a stiffness matrix can dwarf a reaction term that matters
+RESOLUTION = 1e-3  # a row is seen if its rounding is below this share of its derivative
+FLAT = 0.1  # neither curvature nor noise changes this little over two decades of steps
+
+# Each test: the block, the function that it differentiates, and the variable.
+FIRST = [(f"{f}_{x}", f, x) for f in "cJ" for x in "uz"]
+SECOND = [
+    (f"{f}_{block}", f"{f}_{row}", x)
+    for f in "cJ"
+    for block, row, x in [("uu", "u", "u"), ("zu", "z", "u"), ("zu", "u", "z"), ("zz", "z", "z")]
+]
+METHODS = {"c": "residual", "J": "objective"} | {b: m for m in BLOCKS for b in BLOCKS[m]}
+
+
+def check_derivatives(
+    problem: Problem, state: Any = None, control: Any = None, rng: Seed = None
+) -> dict[str, float]:
+    """Test each derivative of a problem, and name those that are wrong.
+
+    Each row of each block is compared with differences of the function one level below, and
+    judged by its own size, so the verdict does not depend on units. A mixed block is tested both
+    as it is and transposed.
+
+    Parameters
+    ----------
+    problem : Problem
+    state : (m,), optional
+    control : (n,), optional
+        Where to test. By default at random near `initial_guess`, since zero hides many mistakes.
+    rng : int, numpy.random.Generator or None
+
+    Returns
+    -------
+    dict
+        For each block, the observed order of the difference quotient's error: about 2, or
+        infinity if the quotient is exact, as for a quadratic. It is NaN, with a warning, if
+        rounding or too little precision in the problem's functions leaves the test blind.
+
+    Raises
+    ------
+    ValueError
+        If a derivative is wrong. The message names the block and the method that returns it.
+    """
+    checked, generator = CheckedProblem(problem), checks.generator(rng)
+    u = checked.state if state is None else checks.vector(state, "state", len(checked.state))
+    z = checked.control
+    if control is not None:
+        z = checks.vector(control, "control", len(z))
+    given = np.repeat([state is not None, control is not None], [len(u), len(z)])
+    x, size = sizes(checked, u, z, None)
+    noise = generator.uniform(-1, 1, (len(x), 3))
+    probe = _Probe(checked, np.where(given, np.r_[u, z], x), size, noise, reach=~given)
+    unknown = _test(probe)
+    orders = dict.fromkeys((test[0] for test in FIRST + SECOND), np.inf)
+    for test in FIRST + SECOND:
+        name = test[0]
+        orders[name] = np.nan if name in unknown else min(orders[name], _order(probe, test))
+    return orders
+
+
+def require_exact_derivatives(
+    problem: CheckedProblem, u: Array, z: Array, lu: LU | None = None
+) -> None:
+    """The same tests near a given point, in fixed directions. `lu` saves factorizing c_u there."""
+    x, size = sizes(problem, u, z, lu)
+    _test(_Probe(problem, x, size, probes(len(x), 3), reach=NEAR))
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """What one step shows in each row, all per unit of step."""
+
+    error: Array  # the difference quotient less the derivative
+    size: Array  # of the terms of the derivative
+    floor: Array  # what rounding alone could make of the error
+    still: Mask  # True where the function did not change at all
+    telling: Mask  # False where an error may have another cause than the derivative
+
+    @property
+    def agrees(self) -> Mask:
+        return abs(self.error) <= self.floor + AGREEMENT * self.size
+
+    @property
+    def seen(self) -> Mask:
+        return self.floor < RESOLUTION * self.size
+
+
+class _Probe:
+    """A problem's functions and derivatives along two lines through a point, one per variable."""
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self, problem: CheckedProblem, x: Array, size: Array, noise: Array, reach: Any
+    ) -> None:
+        self.problem, m = problem, problem.sizes["u"]
+        self.parts = {"u": slice(m), "z": slice(m, None)}
+        offset, direction, adjoint = np.copysign(1 + abs(noise), noise).T / 2  # none near zero
+        for shift in SHIFTS:  # the first that stays in the functions' domains
+            self.x = x + shift * size * abs(offset) * reach
+            scale = np.maximum(size * shift, np.minimum(size, abs(x)))
+            self.known: dict[tuple[str, float, str], Any] = {}
+            try:
+                # A multiplier inverse to its row's terms lets no equation hide another.
+                terms = abs(self.value("c"))
+                for variable, part in self.parts.items():
+                    terms = terms + abs(self.value(f"c_{variable}")) @ scale[part]
+                self.adjoint = adjoint[:m] / np.where(terms > 0, terms, 1.0)
+                for name in METHODS:
+                    self.value(name)
+                # Uphill, so that the terms of J's one row do not cancel.
+                gradient = np.r_[self.value("J_u"), self.value("J_z")]
+                self.direction = np.where(gradient < 0, -1, 1) * abs(direction) * scale
+                return
+            except OUTSIDE_DOMAIN:
+                if shift == SHIFTS[-1]:
+                    raise
+
+    def point(self, variable: str, step: float) -> Array:
+        x, part = self.x.copy(), self.parts[variable]
+        if step:
+            x[part] += step * self.direction[part]
+        return x
+
+    def held(self, variable: str) -> Mask:
+        """A mask of the unknowns whose size is so small that the usual step leaves them be."""
+        return (self.point(variable, USUAL_STEP) == self.x)[self.parts[variable]]
+
+    def value(self, name: str, variable: str = "u", step: float = 0) -> Any:
+        """A function or a block, a step away. No method is called twice at one point."""
+        method = METHODS[name]
+        key = (method, step, variable if step else "")
+        if key not in self.known:
+            x = self.point(variable, step)
+            arguments = [x[part] for part in self.parts.values()]
+            if method == "residual_hessians":
+                arguments.append(self.adjoint)
+            if method in BLOCKS:
+                blocks = self.problem.derivatives(method, *arguments)
+                answer = dict(zip(BLOCKS[method], blocks, strict=True))
+            else:
+                answer = {name: np.atleast_1d(getattr(self.problem, method)(*arguments))}
+            # Matrices are large, so keep only those of the point and of one step.
+            self.known = {k: v for k, v in self.known.items() if k[1] in (0, step)}
+            self.known[key] = answer
+        return self.known[key][name]
+
+    def function(self, name: str, variable: str, step: float) -> tuple[Array, Array]:
+        """The vector that is differentiated, and the size of the terms that we summed for it."""
+        value = self.value(name, variable, step)
+        if name in ("c_u", "c_z"):
+            return value.T @ self.adjoint, abs(value).T @ abs(self.adjoint)
+        return value, abs(value)
+
+    def slope(self, function: str, by: str, variable: str = "u", step: float = 0) -> Matrix:
+        """What the problem gives as the derivative of a function by a variable."""
+        name = next(b for b, f, x in FIRST + SECOND if (f, x) == (function, by))
+        block = self.value(name, variable, step)
+        if function == "J":
+            return block[None]
+        return block.T if function.endswith("u") and by == "z" else block
+
+    @np.errstate(all="ignore")
+    def compare(self, function: str, variable: str, step: float) -> _Rows:
+        """Compare a difference with the mean of the derivatives at its two ends."""
+        before, terms = self.function(function, variable, 0)
+        for by, part in self.parts.items():
+            x = self.x[part]
+            if function == "J":  # a penalty that stays zero adds no rounding
+                x = np.where(self.held(by), 0, x)
+            terms = terms + abs(self.slope(function, by)) @ abs(x)
+        move = (self.point(variable, step) - self.x)[self.parts[variable]] / step  # as rounded
+        block = self.slope(function, variable)
+        start, size = block @ move, abs(block) @ abs(move)
+        try:
+            after, more_terms = self.function(function, variable, step)
+            quotient, floor = (after - before) / step, ROUNDING * (terms + more_terms) / step
+            end = start
+            if (abs(quotient - start) > floor + AGREEMENT * size).any():  # else save the call
+                end = self.slope(function, variable, variable, step) @ move
+        except OUTSIDE_DOMAIN:
+            unknown, never = np.full(len(before), np.nan), np.full(len(before), False)
+            return _Rows(unknown, size, unknown, never, never)
+        still = quotient == 0
+        stuck = still & (step * size < SINGLE * terms)
+        error = quotient - (start + end) / 2
+        too_far = abs(end - start) > FLAT * np.maximum(size, abs(error))
+        return _Rows(error, size, floor, still, ~(stuck | too_far))
+
+
+def _test(probe: _Probe) -> set[str]:
+    """Raise for the blocks that are wrong. Warn of those that cannot be judged, and return them."""
+    doubts = {}
+    for level in FIRST, SECOND:
+        faults = {}
+        usual = {
+            test: probe.compare(*test[1:], USUAL_STEP) for test in sorted(level, key=lambda t: t[2])
+        }
+        for name, function, variable in level:
+            rows = usual[name, function, variable]
+            # The usual step is not enough if a zero Jacobian gave no size, or an unknown stayed.
+            search = (function == "c" and not rows.size.any()) or probe.held(variable).any()
+            if rows.agrees.all() and not _blind(rows.seen, rows) and not search:
+                continue
+            error, doubt = _judge([probe.compare(function, variable, step) for step in STEPS], rows)
+            block, below = f"{name} of {METHODS[name]}", METHODS[function]
+            if error:
+                faults[name] = (
+                    f"{block} is wrong: it differs from finite differences of {below} by "
+                    f"{error:.1e} of a row's size."
+                )
+                if error < RESOLUTION:
+                    faults[name] += " If there is an inner solve, its precision may be the cause."
+            elif doubt:
+                doubts[name] = f"Cannot tell whether {block} is right: {doubt.format(below)}"
+        for name, other in ("J_u", "J_z"), ("J_z", "J_u"):  # what hides one may hide the other
+            if other in doubts and not probe.value(name).any():
+                doubts[name] = doubts[other].replace(other, name)
+        if faults:  # second derivatives are judged by the first, so stop at a wrong first one
+            raise ValueError("\n".join([*faults.values(), *doubts.values()]))
+    for message in doubts.values():
+        warnings.warn(message, stacklevel=3)
+    return set(doubts)
+
+
+def _blind(seen: Mask, usual: _Rows) -> bool:
+    """Whether all rows with a derivative are unseen, or half of those that no penalty overrules."""
+    counted = usual.size > AGREEMENT * usual.floor
+    if not counted.any():
+        return bool(usual.size.any() and not seen.any())
+    return bool(seen[counted].mean() <= 0.5)
+
+
+@np.errstate(all="ignore")
+def _judge(steps: list[_Rows], usual: _Rows) -> tuple[float, str]:
+    """The largest relative error that no step removes, or zero; and any reason for doubt."""
+    error, size, floor, still, telling, agrees, seen = (
+        np.array([getattr(rows, field) for rows in steps])
+        for field in ("error", "size", "floor", "still", "telling", "agrees", "seen")
+    )
+    # A mistake is an error that stays put over three steps, and that no two others halve.
+    # Long steps also flatten a bounded term, so they only speak for a row that did not move.
+    fit = telling & ((size > 0) | (STEPS[:, None] <= USUAL_STEP))  # a zero has nothing to match
+    most = np.where(fit, abs(error) + floor, np.inf)
+    bounds = np.maximum(most[1:], most[:-1])
+    bound = np.where(still, np.fmin.reduce(bounds), np.fmin.reduce(bounds[STEPS[1:] <= 1]))
+    suspect = telling & ~agrees & (abs(error) > SINGLE * size) & (abs(error) < 2 * bound)
+    steady = suspect[1:] & suspect[:-1] & (abs(np.diff(error, axis=0)) < FLAT * abs(error[1:]))
+    flat = steady[1:] & steady[:-1]
+    wrong = flat.any(axis=0)
+    short = STEPS <= SHORT_STEP
+    noisy = ~wrong & (seen & ~agrees)[short].any(axis=0) & ~(seen & agrees)[short].any(axis=0)
+    if wrong.sum() > noisy.sum():  # among many noisy rows, a few are flat by chance
+        relative = abs(error) / np.maximum(size, abs(error))
+        return float(relative[1:-1][flat].max()), ""
+    if wrong.any() or noisy.any():
+        return 0, (
+            "{} or its derivative has too little precision, or is not smooth here. "
+            "Compute in float64, and tighten any inner solves."
+        )
+    if _blind((seen & agrees).any(axis=0), usual):
+        return 0, (
+            "rounding in {} hides its effect. Take out any large constant, or pass "
+            "check_derivatives a state and a control of typical size."
+        )
+    return 0, ""
+
+
+@np.errstate(all="ignore")
+def _order(probe: _Probe, test: tuple[str, str, str]) -> float:
+    """How fast the error falls over a decade of steps, in the rows where it is not rounding."""
+    for step in STEPS[STEPS <= SHORT_STEP][::-1]:
+        coarse = probe.compare(*test[1:], step)
+        if coarse.agrees.all():
+            return np.inf
+        fine = probe.compare(*test[1:], step / 10)
+        curved = ~coarse.agrees & np.isfinite(coarse.error + fine.error)
+        if curved.any():
+            return float(np.median(np.log10(abs(coarse.error / fine.error)[curved])))
+    return np.nan

@@ -1,0 +1,144 @@
+"""Section 3.1: what a discretized problem has to provide."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg import checks
+from .._linalg.common import EPS, Array, Matrix, Product, signed_probes
+from .._linalg.factor import LU, Cholesky
+from .._linalg.operators import definite
+
+
+class Problem(ABC):
+    """Minimize J(u, z) over controls z, where the state u solves c(u, z) = 0.
+
+    Subclass it. Matrices may be dense or sparse, and None stands for a zero block. All
+    derivatives are plain partial derivatives in the coefficients: `check_derivatives` tests them.
+
+    Attributes
+    ----------
+    control_mass : (n, n) matrix
+        M_z, the inner product of controls.
+    """
+
+    control_mass: Matrix
+
+    @abstractmethod
+    def initial_guess(self) -> tuple[Array, Array]:
+        """A state (m,) and a control (n,) to start from. They need not solve the equation."""
+
+    @abstractmethod
+    def residual(self, u: Array, z: Array) -> Array:
+        """c(u, z), of length m, boundary conditions included."""
+
+    @abstractmethod
+    def residual_jacobians(self, u: Array, z: Array) -> tuple[Matrix, Matrix]:
+        """c_u (m, m) and c_z (m, n)."""
+
+    @abstractmethod
+    def residual_hessians(
+        self, u: Array, z: Array, adjoint: Array
+    ) -> tuple[Matrix, Matrix, Matrix]:
+        """The blocks uu (m, m), zu (n, m) and zz (n, n) of the Hessian of ``adjoint @ c(u, z)``."""
+
+    @abstractmethod
+    def objective(self, u: Array, z: Array) -> float:
+        """J(u, z)."""
+
+    @abstractmethod
+    def objective_gradients(self, u: Array, z: Array) -> tuple[Array, Array]:
+        """J_u (m,) and J_z (n,)."""
+
+    @abstractmethod
+    def objective_hessians(self, u: Array, z: Array) -> tuple[Matrix, Matrix, Matrix]:
+        """J_uu (m, m), J_zu (n, m) and J_zz (n, n)."""
+
+
+# The blocks that each method returns: their names, and the variables along their axes.
+BLOCKS = {
+    "residual_jacobians": {"c_u": "uu", "c_z": "uz"},
+    "residual_hessians": {"c_uu": "uu", "c_zu": "zu", "c_zz": "zz"},
+    "objective_gradients": {"J_u": "u", "J_z": "z"},
+    "objective_hessians": {"J_uu": "uu", "J_zu": "zu", "J_zz": "zz"},
+}
+
+
+JACOBIAN = "The Jacobian c_u of the residual"
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """The first derivatives of the residual, with the factors of c_u."""
+
+    c_u: Matrix
+    c_z: Matrix
+    lu: LU
+
+    def state_noise(self, u: Array, z: Array) -> Array:
+        """About how far rounding in the residual moves each entry of the state."""
+        terms = self.lu.magnitudes @ abs(u) + abs(self.c_z) @ abs(z)
+        return abs(self.lu.solve(EPS * terms[:, None] * signed_probes(len(u), 2))).max(axis=1)
+
+
+class CheckedProblem:
+    """A problem that is called on copies, and whose every answer is checked."""
+
+    def __init__(self, problem: Problem) -> None:
+        checks.require_type(problem, "problem", Problem)
+        self.problem = problem
+        state, control = _unpack(problem.initial_guess(), "initial_guess", ["state", "control"])
+        self.state = checks.vector(state, "The state of initial_guess")
+        self.control = checks.vector(control, "The control of initial_guess")
+        self.sizes = {"u": len(self.state), "z": len(self.control)}
+        mass = getattr(problem, "control_mass", None)
+        self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
+        self._factors: LU | None = None
+        self._regularization: tuple[Matrix, Product] | None = None
+
+    def residual(self, u: Array, z: Array) -> Array:
+        return checks.vector(self.problem.residual(u.copy(), z.copy()), "residual", len(u))
+
+    def objective(self, u: Array, z: Array) -> float:
+        return checks.scalar(self.problem.objective(u.copy(), z.copy()), "objective")
+
+    def jacobian(self, u: Array, z: Array) -> Jacobian:
+        """c_u and c_z. If c_u has not changed since the last call, neither have its factors."""
+        c_u, c_z = self.derivatives("residual_jacobians", u, z)
+        if self._factors is None or (c_u != self._factors.matrix).nnz:
+            self._factors = LU(c_u, JACOBIAN)
+        return Jacobian(self._factors.matrix, c_z, self._factors)
+
+    def preconditioner(self, R: Matrix) -> Product:
+        """The inverse of a regularization R, or of the mass matrix if R is not definite."""
+        if self._regularization is None or (self._regularization[0] != R).nnz:
+            try:
+                self._regularization = R, Cholesky((R + R.T) / 2, "The regularization").solve
+            except checks.NotDefiniteError:
+                self._regularization = R, self.mass.solve
+        return self._regularization[1]
+
+    def derivatives(self, method: str, *arguments: Array) -> list[Matrix]:
+        """The blocks that one method returns, as vectors or sparse matrices."""
+        answer = getattr(self.problem, method)(*(argument.copy() for argument in arguments))
+        blocks = BLOCKS[method]
+        return [
+            self._block(value, f"{name} of {method}", blocks[name])
+            for name, value in zip(blocks, _unpack(answer, method, list(blocks)), strict=True)
+        ]
+
+    def _block(self, value: Any, name: str, axes: str) -> Matrix:
+        rows, columns = self.sizes[axes[0]], self.sizes[axes[-1]]
+        if len(axes) == 1:
+            return np.zeros(rows) if value is None else checks.vector(value, name, rows)
+        shape = (rows, columns)
+        return sp.csr_array(shape if value is None else checks.matrix(value, name, shape))
+
+
+def _unpack(answer: Any, method: str, names: list[str]) -> Any:
+    if not isinstance(answer, tuple | list) or len(answer) != len(names):
+        raise ValueError(f"{method} must return ({', '.join(names)}), not {answer!r:.60}.")
+    return answer

@@ -1,0 +1,98 @@
+"""How far each unknown may move in a derivative test, in whatever units the problem has.
+
+Every size is a ratio of the problem's own numbers, so it changes with the units as its unknown
+does. The derivatives that it is read from may be wrong: a size only has to be roughly right.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from .._linalg.common import Array, ConvergenceError, Matrix, Product, probes
+from .._linalg.factor import LU
+from .problem import CheckedProblem
+
+Mask = NDArray[np.bool_]
+
+OUTSIDE_DOMAIN = (ValueError, ArithmeticError, RuntimeError)  # NaN, overflow, a failed inner solve
+PENALTY = 1e14  # an unknown that weighs this much more in J than its peers drowns them in rounding
+VISIBLE = 1e-3  # of the move that would double J: a smaller one may be lost beside J's value
+
+
+@np.errstate(all="ignore")
+def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[Array, Array]:
+    """The point (u, z) with penalized unknowns at their values, and a size for each entry."""
+    m, x = len(u), np.r_[u, z]
+    c_u, c_z = problem.derivatives("residual_jacobians", u, z)
+    gradient = np.concatenate(problem.derivatives("objective_gradients", u, z))
+    J_uu, _, J_zz = problem.derivatives("objective_hessians", u, z)
+    curvature = np.r_[J_uu.diagonal(), J_zz.diagonal()]
+
+    # The mass relates the controls to each other, and the equation relates the states to them.
+    mass = problem.mass.matrix
+    control = np.ones(len(z)) if mass is None else mass.diagonal() ** -0.5
+    control = control * (1 + probes(len(z))[:, 0] / 2)  # uneven, so that no symmetry hides a field
+    pinned_controls = _penalized(curvature[m:], control)
+    loads = [c_z @ np.where(pinned_controls, 0, control), problem.residual(u, z)]
+    solve = _solver(c_u, lu)
+    response, newton = abs(solve(np.column_stack(loads))).T
+    shape = np.r_[_balanced(c_u, c_z, response, control), control]
+    pinned = np.r_[_penalized(curvature[:m], shape[:m]), pinned_controls]
+    x[pinned] -= gradient[pinned] / curvature[pinned]
+
+    # One factor is left open: the largest that the control, J's slope or J's value suggests.
+    free = np.where(pinned, 0, shape)
+    slope, bend = abs(gradient) @ free, abs(curvature) @ free**2
+    known = abs(x) + np.r_[newton, np.zeros(len(z))]
+    level = abs(problem.objective(x[:m], x[m:])) + abs(curvature) @ np.where(pinned, 0, known) ** 2
+    factors = np.array(
+        [
+            np.median((abs(x[m:]) + VISIBLE**2 * abs(problem.control)) / control),
+            slope / (abs(sp.block_diag([J_uu, J_zz])) @ free @ free),
+            VISIBLE * level / (slope + np.sqrt(level * bend)),
+        ]
+    )
+    factors = factors[np.isfinite(factors) & (factors > 0)]
+    factor = factors.max() if factors.size else 1.0
+    size = known + factor * shape
+
+    # Unknowns that are penalized, or that no control reaches, get an average share of J.
+    share = factor * np.sqrt(bend / len(x) / abs(curvature))
+    share[~np.isfinite(share)] = 0
+    size = np.where(pinned, share, size + share * (shape == 0))
+
+    # The rest may answer the others nonlinearly, as heat does a current.
+    unreached = (shape == 0) & (curvature == 0)
+    if unreached.any():
+        with suppress(*OUTSIDE_DOMAIN):
+            moved = problem.residual(*np.split(x + size * (1 + probes(len(x))[:, 0] / 2), [m]))
+            size[:m] += unreached[:m] * _balanced(c_u, c_z, abs(solve(moved)), 0 * control)
+    return x, np.where(size > 0, size, 1.0)
+
+
+def _solver(c_u: Matrix, lu: LU | None) -> Product:
+    """A solve with c_u. It gives zeros if c_u is singular, as a wrong one may be."""
+    try:
+        factors = LU(c_u, "c_u") if lu is None else lu
+    except ConvergenceError:
+        return np.zeros_like
+    return lambda loads: np.nan_to_num(factors.solve(loads), posinf=0, neginf=0)
+
+
+def _balanced(c_u: Matrix, c_z: Matrix, response: Array, control: Array) -> Array:
+    """The size at which each state first equals the terms of an equation that the control moves."""
+    terms = abs(c_u) @ response + abs(c_z) @ control
+    weights = sp.diags_array(np.where(terms > 0, 1 / terms, 0))
+    influence = (weights @ abs(c_u)).max(axis=0).toarray().ravel()
+    return np.where(influence > 0, 1 / influence, 0)
+
+
+def _penalized(curvature: Array, shape: Array) -> Mask:
+    """A mask of the unknowns that a penalty in the objective holds in place."""
+    weight = abs(curvature) * shape**2
+    peers = np.sort(weight[weight > 0])
+    if not peers.size:
+        return weight > 0
+    return weight > PENALTY * peers[len(peers) // 2]

@@ -1,0 +1,171 @@
+"""The solution operator: solve c(u, z) = 0 for the state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._linalg import checks
+from .._linalg.common import (
+    ACCURACY,
+    EPS,
+    Array,
+    ConvergenceError,
+    largest_ratio,
+    signed_probes,
+    warn_if_inaccurate,
+)
+from .._linalg.superlu import SingularError
+from .problem import JACOBIAN, CheckedProblem, Jacobian, Problem
+
+TOLERANCE = 1e-12  # of a step, beside the unknowns that share an equation with it
+STALLED = 1e-9  # a step this small that cannot be improved is rounding in the user's residual
+NOISE_MARGIN = 30  # how far a step may exceed our one sample of the rounding noise
+FAST = 0.3  # old factors serve for as long as each step is this much shorter than the last
+SHORTEST = 1e-12  # share of a Newton step
+MAX_STEPS = 200
+
+
+def solve_state(problem: Problem, control: Any, guess: Any = None) -> Array:
+    """Run the model: the state that solves its equation for the given control.
+
+    Parameters
+    ----------
+    problem : Problem
+    control : (n,)
+    guess : (m,), optional
+        Where Newton's method starts; by default, at the problem's `initial_guess`.
+
+    Raises
+    ------
+    ConvergenceError
+    """
+    checked = CheckedProblem(problem)
+    z = checks.vector(control, "control", checked.sizes["z"])
+    u = checked.state if guess is None else checks.vector(guess, "guess", checked.sizes["u"])
+    solver = Newton(checked, z)
+    u = solver.solve(u)
+    warn_if_inaccurate(solver.jacobian.lu.error, "The state", f"{JACOBIAN} is ill-conditioned.")
+    return u
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """A state, its residual, and the step from there by the current factors."""
+
+    u: Array
+    residual: Array
+    step: Array
+
+
+class Newton:
+    """Newton's method for the state, damped by Deuflhard's natural monotonicity test.
+
+    A trial is accepted if the step that would follow it is shorter. Steps are measured equation
+    by equation, by how much they change its terms. That is free of units, and a large field
+    cannot hide a small one.
+    """
+
+    jacobian: Jacobian
+
+    def __init__(self, problem: CheckedProblem, z: Array) -> None:
+        self.problem, self.z = problem, z
+
+    @np.errstate(all="ignore")  # a trial step may overflow
+    def solve(self, u: Array, jacobian: Jacobian | None = None) -> Array:
+        """The state, starting from u. The factors of a nearby `jacobian` are tried first."""
+        fresh = jacobian is None
+        self.jacobian = jacobian or self.problem.jacobian(u, self.z)
+        self.peak, self.noise = abs(u), np.zeros(len(u))
+        now = self._at(u)
+        for _ in range(MAX_STEPS):
+            size = self._relative(now.step, now).max()
+            if size <= TOLERANCE:
+                return now.u + now.step
+            trial, shrinkage = self._try(now, 1.0)
+            if shrinkage > FAST and (fresh or size < ACCURACY):  # is only rounding left?
+                self.noise = NOISE_MARGIN * self.jacobian.state_noise(now.u, self.z)
+                shrinkage = self._shrinkage(now, trial)
+                if self._relative(now.step, now).max() <= (STALLED if fresh else TOLERANCE):
+                    return now.u
+            if shrinkage <= 3 / 4:
+                now = trial
+            elif fresh:
+                now = self._damped(now)
+            self.peak, fresh = np.maximum(self.peak, abs(now.u)), shrinkage > FAST
+            if fresh:
+                now = self._refreshed(now)
+        raise self._failure(now)
+
+    def _at(self, u: Array) -> _Iterate:
+        residual = self.problem.residual(u, self.z)
+        return _Iterate(u, residual, -self.jacobian.lu.solve(residual))
+
+    def _refreshed(self, now: _Iterate) -> _Iterate:
+        try:
+            self.jacobian = self.problem.jacobian(now.u, self.z)
+        except SingularError as error:
+            raise ConvergenceError(
+                f"Newton's method for the state did not converge. On its way: {error} The "
+                "equation may also have no solution for this control."
+            ) from error
+        self.noise = np.zeros(len(now.u))
+        return _Iterate(now.u, now.residual, -self.jacobian.lu.solve(now.residual))
+
+    def _relative(self, step: Array, now: _Iterate) -> Array:
+        """For each equation, the share by which a step changes its terms, beyond the noise."""
+        A = self.jacobian.lu.magnitudes
+        # A field whose solution is zero never gets small beside itself, only beside its past.
+        change = A @ abs(step) - A @ (self.noise + EPS**2 * self.peak)
+        terms = A @ np.maximum(abs(now.u), abs(now.u + now.step))
+        return np.divide(change, terms, out=np.zeros(len(step)), where=(change > 0) & (terms > 0))
+
+    def _try(self, now: _Iterate, length: float) -> tuple[_Iterate, float]:
+        """The iterate after part of a step, and its step's size beside the present one's."""
+        try:
+            trial = self._at(now.u + length * now.step)
+        except checks.NotFiniteError:
+            trial = _Iterate(now.u, now.residual, np.full(len(now.u), np.inf))
+        return trial, self._shrinkage(now, trial)
+
+    def _shrinkage(self, now: _Iterate, trial: _Iterate) -> float:
+        if not np.isfinite(trial.step).all():
+            return np.inf
+        before, after = self._relative(now.step, now), self._relative(trial.step, now)
+        # A few equations whose terms are next to nothing must not decide for all.
+        return largest_ratio(np.minimum(after, 10 * before.max()).sum(), before.sum())
+
+    def _damped(self, now: _Iterate) -> _Iterate:
+        length = 1 / 2
+        while length > SHORTEST:
+            trial, shrinkage = self._try(now, length)
+            if shrinkage <= 1 - length / 4:
+                return trial
+            length /= 2 if length > 0.1 else 8
+        raise self._failure(now)
+
+    def _failure(self, now: _Iterate) -> ConvergenceError:
+        size = self._relative(now.step, now).max()
+        if self._is_coarse(now):
+            cause = (
+                "The problem's residual has too little precision: it does not follow a small "
+                "change of the state. Compute it in float64, and tighten any solves inside it."
+            )
+        else:
+            cause = "Start from a better guess, and run hdsa.check_derivatives on the problem."
+        return ConvergenceError(
+            "Newton's method for the state did not converge: the next step would still change "
+            f"it by {size:.1e}, relatively. {cause}"
+        )
+
+    def _is_coarse(self, now: _Iterate) -> bool:
+        """Whether the residual is flat or rough on a scale far above float64's rounding."""
+        nudge = 1e4 * EPS * now.u * signed_probes(len(now.u))[:, 0]
+        try:
+            ahead, behind = (self.problem.residual(now.u + d, self.z) for d in (nudge, -nudge))
+        except checks.NotFiniteError:
+            return False
+        expected = self.jacobian.lu.magnitudes @ abs(nudge)
+        visible = expected > 100 * EPS * abs(now.residual)
+        flat, rough = ahead == behind, abs(ahead + behind - 2 * now.residual) > expected
+        return bool(np.sum((flat | rough) & visible) > np.sum(visible) / 4)

@@ -1,0 +1,199 @@
+"""What a user sees: progress bars and reprs."""
+
+import io
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+import nbformat
+import pytest
+from jupyter_client import KernelManager
+from jupyter_client.kernelspec import KernelSpecManager
+from nbclient import NotebookClient
+
+import hdsa
+from hdsa._linalg.progress import activity, progress_bar
+
+ROOT = Path(__file__).parents[2]
+ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "notebooks")])}
+SOLVE = """
+import hdsa
+from support.dense import Dense
+
+hdsa._linalg.progress.DELAY = 0
+toy = Dense.random(20, 20, rng=0)
+
+def solve(progress=True):
+    hdsa.gsvd(toy.sensitivity(), toy.weights(), 2, rng=0, progress=progress)
+"""
+
+
+class Screen(io.StringIO):
+    def __init__(self):
+        super().__init__()
+        self.written = threading.Event()
+
+    def isatty(self):
+        return True
+
+    def flush(self):
+        self.written.set()
+
+    def line(self):
+        """What is left to see, after carriage returns."""
+        line = ""
+        for text in self.getvalue().split("\r"):
+            line = text + line[len(text) :]
+        return line.strip()
+
+
+@pytest.mark.parametrize("solver", [hdsa.gsvd, hdsa.randomized_gsvd])
+@pytest.mark.parametrize(("terminal", "progress"), [(True, True), (True, False), (False, True)])
+def test_bar_shows_only_on_a_terminal_and_if_wanted(toy, monkeypatch, solver, terminal, progress):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr("hdsa._linalg.progress.DELAY", 0)
+    solver(toy.sensitivity(), toy.weights(), 2, rng=0, progress=progress)
+    assert ("gsvd" in stream.getvalue()) == (terminal and progress)
+
+
+def attach(monkeypatch, stream, delay=0):
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr("hdsa._linalg.progress.DELAY", delay)
+    return stream
+
+
+def test_a_bar_counts_and_is_erased_even_by_an_error(monkeypatch):
+    screen = attach(monkeypatch, Screen())
+    with pytest.raises(KeyboardInterrupt), progress_bar(True, "work", "step", total=4) as bar:
+        bar.update(3)
+        assert bar.n == 3 and "work:  75%" in screen.line()
+        raise KeyboardInterrupt
+    assert screen.line() == ""
+
+
+def test_quick_work_shows_nothing(monkeypatch):
+    screen = attach(monkeypatch, Screen(), delay=3600)
+    with progress_bar(True, "work", "step") as bar, activity("factoring"):
+        bar.update()
+    assert screen.getvalue() == ""
+
+
+def test_an_activity_shows_its_seconds_and_leaves_nothing(monkeypatch):
+    screen, before = attach(monkeypatch, Screen()), threading.enumerate()
+    with pytest.raises(MemoryError), activity("factoring"):
+        assert screen.written.wait(60)
+        raise MemoryError
+    assert "factoring, 0 s" in screen.getvalue()
+    assert screen.line() == "" and threading.enumerate() == before
+
+
+def test_an_activity_is_hidden_with_its_solve(monkeypatch):
+    screen, before = attach(monkeypatch, Screen()), threading.enumerate()
+    with progress_bar(False, "work", "step"), activity("factoring"):
+        assert threading.enumerate() == before
+    assert screen.getvalue() == ""
+
+
+@pytest.mark.parametrize("state", ["none", "closed", "closes"])
+def test_a_solve_needs_no_stderr(toy, monkeypatch, state):
+    expected = hdsa.gsvd(toy.sensitivity(), toy.weights(), 2, rng=0).singular_values
+    stream = {"none": None, "closed": io.StringIO(), "closes": Screen()}[state]
+    if stream is not None:
+        stream.close()  # a Screen still says that it is a terminal, and fails on writing
+    attach(monkeypatch, stream)
+    with activity("factoring"):
+        modes = hdsa.gsvd(toy.sensitivity(), toy.weights(), 2, rng=0)
+    assert modes.singular_values == pytest.approx(expected)
+
+
+def test_a_solve_leaves_the_process_as_it_was():
+    script = """
+import io, multiprocessing, sys, threading
+from contextlib import redirect_stderr
+
+for terminal, progress in [(False, True), (True, False), (True, True)]:
+    with redirect_stderr(io.StringIO()) as stream:
+        stream.isatty = lambda: terminal
+        solve(progress)
+    method = multiprocessing.get_start_method(allow_none=True)
+    print("gsvd" in stream.getvalue(), threading.active_count(), method)
+"""
+    command = [sys.executable, "-c", SOLVE + script]
+    output = subprocess.check_output(command, env=ENVIRONMENT, text=True, timeout=120)
+    assert output.splitlines() == ["False 1 None", "False 1 None", "True 1 None"]
+
+
+@pytest.fixture(scope="module")
+def kernel():
+    """A real ipykernel of this interpreter, and a client of it."""
+    with tempfile.TemporaryDirectory() as scratch:
+        manager = KernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+        manager.start_kernel(env={**ENVIRONMENT, "IPYTHONDIR": scratch})
+        client = manager.client()
+        try:
+            client.start_channels()
+            client.wait_for_ready(timeout=120)
+            run_cell(client, SOLVE)
+            yield manager, client
+        finally:
+            client.stop_channels()
+            manager.shutdown_kernel(now=True)
+
+
+def run_cell(client, code, allow_stdin=True):
+    """All the text that a front end shows while a cell runs, and the outputs that it then saves."""
+    shown, outputs = [], {}
+
+    def receive(message):
+        kind, content = message["msg_type"], message["content"]
+        if kind == "stream":
+            outputs[len(outputs)] = content["text"]
+        elif kind in ("display_data", "update_display_data"):
+            outputs[content["transient"]["display_id"]] = content["data"]
+            shown.extend(content["data"].values())
+        elif kind == "clear_output":
+            outputs.clear()
+
+    reply = client.execute_interactive(
+        code, allow_stdin=allow_stdin, output_hook=receive, timeout=120
+    )
+    assert reply["content"]["status"] == "ok", reply["content"]
+    return "\n".join(shown), [output for output in outputs.values() if output]
+
+
+ACTIVITY = "import time\nwith hdsa._linalg.progress.activity('factoring'): time.sleep(0.5)"
+
+
+@pytest.mark.parametrize(("code", "title"), [("solve()", "gsvd: "), (ACTIVITY, "factoring, ")])
+def test_a_live_notebook_shows_progress_and_saves_none(kernel, code, title):
+    shown, saved = run_cell(kernel[1], f"print('mine', flush=True)\n{code}")
+    assert title in shown and saved == ["mine\n"]
+
+
+def test_a_notebook_shows_nothing_unasked_or_unattended(kernel):
+    assert run_cell(kernel[1], "solve(progress=False)") == ("", [])
+    assert run_cell(kernel[1], f"solve()\n{ACTIVITY}", allow_stdin=False) == ("", [])
+
+
+def test_an_executed_notebook_has_no_trace_of_progress(kernel):
+    cell = nbformat.v4.new_code_cell(f"solve()\n{ACTIVITY}\nprint('done')")
+    executor = NotebookClient(nbformat.v4.new_notebook(cells=[cell]), km=kernel[0])
+    outputs = executor.execute().cells[0].outputs
+    executor.kc.stop_channels()
+    assert [output.get("text") for output in outputs] == ["done\n"]
+
+
+def test_reprs_are_one_line_with_the_sizes(convection):
+    problem, optimum = convection
+    sensitivity, weights = optimum.sensitivity(), problem.weights(optimum)
+    modes = hdsa.gsvd(sensitivity, weights, 2, rng=0)
+    update = hdsa.update(
+        sensitivity, weights, optimum.control, optimum.state, problem.state_mass, 1
+    )
+    for text in map(repr, [problem, optimum, sensitivity, weights, modes, update]):
+        assert "625 controls" in text and len(text) < 90

@@ -1,0 +1,105 @@
+"""What cannot be solved is refused with its true cause, and lost digits are reported."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from problems import Rescaled, Semilinear, diagonal, membrane, steel_beam
+from scipy.sparse.linalg import spsolve
+
+import hdsa
+from hdsa._linalg.factor import LU
+from hdsa.examples import Illustrative
+from support.dense import distance
+
+
+def both_solves(problem):
+    z = np.ones(problem.control_mass.shape[0])
+    return [lambda: hdsa.solve_state(problem, z), lambda: hdsa.optimize(problem)]
+
+
+@pytest.mark.parametrize("cells", [1, 5, 40])
+@pytest.mark.parametrize("seed", range(3))
+def test_missing_boundary_condition(cells, seed):
+    for solve in both_solves(Rescaled.random(membrane(cells, edge="free"), seed)):
+        with pytest.raises(hdsa.ConvergenceError, match="c_u.*singular.*boundary condition"):
+            solve()
+
+
+def test_beam_that_is_not_held():
+    beam = steel_beam()
+    beam.A = beam.stiffness
+    for solve in both_solves(beam):
+        with pytest.raises(hdsa.ConvergenceError, match="c_u.*singular"):
+            solve()
+
+
+@pytest.mark.parametrize("side", ["row", "column"])
+def test_empty_line_is_named(side):
+    problem = membrane()
+    mask = diagonal(np.arange(49) != 17)
+    problem.A = mask @ problem.A if side == "row" else problem.A @ mask
+    for solve in both_solves(problem):
+        with pytest.raises(hdsa.ConvergenceError, match=f"singular: {side} 17 is empty"):
+            solve()
+
+
+def test_random_patterns_are_solved_or_called_singular():
+    rng, outcomes = np.random.default_rng(0), set()
+    for _ in range(300):
+        size = rng.integers(2, 12)
+        A = rng.integers(-1, 2, (size, size)) * (rng.random((size, size)) < 0.6)
+        singular = np.linalg.matrix_rank(A) < size
+        outcomes.add(singular)
+        rows, columns = 10.0 ** rng.choice([-12, 0, 12], (2, size))
+        scaled, x = A * np.outer(rows, 1 / columns), rng.standard_normal(size)
+        if singular:
+            with pytest.raises(hdsa.ConvergenceError, match="singular"):
+                LU(scaled, "A")
+        else:
+            assert distance(LU(scaled, "A").solve(rows * (A @ x)) / columns, x) < 1e-9
+    assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("growth", [1e-3, 0.5, 1.02])
+def test_many_time_steps_are_not_mistaken_for_a_singular_matrix(growth):
+    A = sp.eye_array(3000) - growth * sp.eye_array(3000, k=-1)
+    exact = (growth ** np.arange(1, 3001) - 1) / (growth - 1)  # the geometric series
+    assert abs(LU(A, "A").solve(np.ones(3000)) / exact - 1).max() < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore:The state has lost digits")
+def test_slender_beam_converges_to_its_rounding():
+    beam = steel_beam(length=1, height=0.02, cells=(100, 2), controls=1)
+    free = ~beam.fixed
+    expected = spsolve(sp.csc_array(beam.A)[free][:, free], (beam.B @ [1e4])[free])
+    assert distance(hdsa.solve_state(beam, [1e4])[free], expected) < 1e-6
+
+
+def test_lost_digits_are_reported():
+    foil = steel_beam(length=1, height=1e-3, cells=(100, 1), controls=1)
+    with pytest.warns(UserWarning, match="The state has lost digits"):
+        hdsa.solve_state(foil, [1.0])
+    optimum = hdsa.optimize(Illustrative(2000))  # H has a condition number of about 1e14
+    with pytest.warns(UserWarning, match="The sensitivity has lost digits"):
+        optimum.sensitivity()
+
+
+def test_single_precision_is_named():
+    class Single(Semilinear):
+        def residual(self, u, z):
+            return super().residual(u.astype(np.float32).astype(float), z)
+
+    problem = membrane(cubic=60)
+    problem.__class__ = Single
+    with pytest.raises(hdsa.ConvergenceError, match="too little precision.*float64"):
+        hdsa.solve_state(problem, np.full(72, 10.0))
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for buf")])
+def test_lack_of_memory_is_not_blamed_on_the_matrix(monkeypatch, error):
+    def fail(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr("hdsa._linalg.superlu.splu", fail)
+    with pytest.raises(MemoryError, match="state is too large to factorize.*50 unknowns"):
+        hdsa.Weights(sp.eye_array(50), [[1]])

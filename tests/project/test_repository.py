@@ -1,0 +1,72 @@
+"""Files that have to stay in step with each other."""
+
+import doctest
+import re
+import tomllib
+from pathlib import Path
+
+import jupytext
+import pytest
+import yaml
+
+import hdsa
+
+ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+SOURCES = sorted((ROOT / "notebooks").glob("*.py"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.stem)
+def test_pair_is_in_sync_and_executed(source):
+    script, notebook = jupytext.read(source), jupytext.read(source.with_suffix(".ipynb"))
+    contents = [
+        [(cell.cell_type, cell.source, cell.metadata.get("tags")) for cell in version.cells]
+        for version in (script, notebook)
+    ]
+    assert contents[0] == contents[1], "run `make notebooks`"
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    outputs = [output for cell in code for output in cell.outputs]
+    assert all(cell.execution_count for cell in code)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.get("name") == "stderr" or "ename" in output for output in outputs)
+
+
+def test_outputs_stay_small():
+    files = [*ROOT.glob("figures/*"), *ROOT.glob("notebooks/*.ipynb")]
+    assert sum(path.stat().st_size for path in files) < 10e6
+
+
+def test_conda_environment_matches_pyproject():
+    extras = PROJECT["optional-dependencies"]
+    wanted = PROJECT["dependencies"] + extras["examples"] + extras["workflow"]
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert sorted(listed) == sorted(["python" + PROJECT["requires-python"], *wanted])
+
+
+def test_every_dependency_is_pinned():
+    pins = re.findall(r"^([\w-]+)==", (ROOT / "constraints.txt").read_text().lower(), re.M)
+    wanted = sum(PROJECT["optional-dependencies"].values(), PROJECT["dependencies"])
+    assert {re.match(r"[\w-]+", line)[0] for line in wanted} <= set(pins)
+
+
+def test_citation_has_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == hdsa.__version__
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/reference.md"])
+def test_documented_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, attempted = doctest.testfile(str(ROOT / page), module_relative=False, encoding="utf-8")
+    assert attempted and not failed
+
+
+def test_reference_covers_the_public_interface():
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert [name for name in hdsa.__all__ if f"hdsa.{name}" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES + SOURCES, ids=lambda path: path.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,234 @@
+"""Every notebook, through the workflow at the quick size, in a copy of the project."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+
+ROOT = Path(__file__).parents[2]
+NOTEBOOKS = {path.stem for path in (ROOT / "notebooks").glob("*.py")}
+
+
+def snakemake(folder, *arguments):
+    command = [sys.executable, "-m", "snakemake", "-c2", *arguments]
+    run = subprocess.run(
+        [*command, "--configfile", "config/quick.yaml"],
+        cwd=folder,
+        env={**os.environ, "JUPYTER_PATH": str(folder / "jupyter")},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    return run.returncode, run.stdout
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A folder with spaces in its path, of a user whose python3 kernel is broken."""
+    folder = tmp_path_factory.mktemp("a folder with spaces")
+    for name in ("hdsa", "notebooks", "config", "workflow"):
+        shutil.copytree(ROOT / name, folder / name)
+    shutil.copy(ROOT / "Snakefile", folder)
+    kernel = folder / "jupyter/kernels/python3"
+    kernel.mkdir(parents=True)
+    spec = {"argv": ["false"], "display_name": "other", "language": "python"}
+    (kernel / "kernel.json").write_text(json.dumps(spec))
+    status, output = snakemake(folder)
+    assert status == 0, output
+    return folder
+
+
+@pytest.fixture
+def project(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "a copy")
+
+
+def planned(folder):
+    status, output = snakemake(folder, "--dry-run")
+    assert status == 0, output
+    return set(re.findall(r"rule run_(\w+):", output))
+
+
+def test_all_is_made_and_only_in_results(finished):
+    results = finished / "results/quick"
+    assert len(list(results.glob("figures/figure?.png"))) == 8
+    for kind in ("notebooks", "logs", "benchmarks", "claims"):
+        assert {path.stem for path in (results / kind).iterdir()} == NOTEBOOKS
+    assert "from 279.32 to 37.57" in (results / "replication.md").read_text("utf-8")
+    assert not (finished / "figures").exists() and not (finished / "docs").exists()
+
+
+def test_second_run_does_nothing(finished):
+    assert "Nothing to be done" in snakemake(finished)[1]
+
+
+@pytest.mark.parametrize(
+    ("path", "addition", "expected"),
+    [
+        ("notebooks/4_5_modes.py", "# edited", {"4_5_modes"}),
+        ("hdsa/_beyond/gsvd.py", "# edited", NOTEBOOKS),
+        ("config/quick.yaml", "illustrative: {cells: 100}", {"5_1_illustrative"}),
+    ],
+)
+def test_an_edit_reruns_what_depends_on_it(project, path, addition, expected):
+    with (project / path).open("a") as file:
+        print(addition, file=file)
+    assert planned(project) == expected
+
+
+def test_failure_names_the_cell_and_leaves_no_figure(project):
+    with (project / "notebooks/5_1_illustrative.py").open("a") as file:
+        print(
+            "\n# %%\nraise RuntimeError(__import__('threadpoolctl').threadpool_info())", file=file
+        )
+    status, output = snakemake(project, "results/quick/figures/figure1.png")
+    assert status != 0
+    assert re.search(r"5_1_illustrative.py failed in cell In \[\d+\]:\s+raise RuntimeError", output)
+    assert set(re.findall(r"'num_threads': (\d+)", output)) == {"1"}  # BLAS, in the kernel
+    assert not (project / "results/quick/figures/figure1.png").exists()
+    partial = nbformat.read(project / "results/quick/notebooks/5_1_illustrative.ipynb", 4)
+    assert "30.50%" in str([cell.get("outputs") for cell in partial.cells])
+
+
+def test_bad_config_stops_before_anything_runs(project):
+    status, output = snakemake(project, "--forceall", "--config", "sead=1")
+    assert status != 0
+    assert "sead: unknown key; use seed" in output and "run_1_tour" not in output
+
+
+NEW_NOTEBOOK = """# %% tags=["parameters"]
+seed = 0
+output = None
+
+# %%
+from support.report import Report
+
+Report("mine", output).claim("The seed arrives", True, repr(seed))
+"""
+
+
+@pytest.fixture
+def small(tmp_path):
+    """A project with braces in its path, whose one notebook is new and has no jupytext header."""
+    folder = tmp_path / "a {project}"
+    for name in ("config", "workflow", "notebooks/support"):
+        shutil.copytree(ROOT / name, folder / name)
+    for name in ("Snakefile", "Makefile"):
+        shutil.copy(ROOT / name, folder)
+    (folder / "notebooks/mine.py").write_text(NEW_NOTEBOOK)
+    return folder
+
+
+def run(folder, *command, **environment):
+    inherited = {k: v for k, v in os.environ.items() if k not in ("MAKEFLAGS", "CONFIG")}
+    done = subprocess.run(
+        command, cwd=folder, env=inherited | environment, capture_output=True, text=True
+    )
+    return done.returncode, done.stdout + done.stderr
+
+
+def plan_of_make(folder, *arguments):
+    """Snakemake's dry run, in the environment of the tests, so that make installs nothing."""
+    for name in NOTEBOOKS:
+        shutil.copy(ROOT / f"notebooks/{name}.py", folder / "notebooks")
+    dry_run = f"SNAKEMAKE={shlex.quote(sys.executable)} -m snakemake -c1 --dry-run -p"
+    return run(folder, "make", "--old-file=.venv/has-workflow", dry_run, *arguments)
+
+
+@pytest.mark.parametrize(
+    ("target", "name", "count"),
+    [
+        ("all", "mine", len(NOTEBOOKS) + 1),
+        ("figures/figure3.png", "mine", 1),
+        ("quick", "quick", len(NOTEBOOKS) + 1),
+    ],
+)
+def test_make_runs_a_users_file(small, target, name, count):
+    path = small / "Zoë's $1 {run} #2.yaml"
+    path.write_text("name: mine\nconvection: {tau: 024}", "utf-16")
+    status, output = plan_of_make(small, target, f"CONFIG={path}")
+    assert status == 0, output
+    assert '"tau": 24,' in output and output.count("rule run_") == count
+    assert set(re.findall(r"results/(\w+)", output)) == {name}
+    assert "publish_figure" not in output
+
+
+def test_make_publishes_one_figure_of_the_paper(small):
+    (small / "figures").mkdir()
+    (small / "figures/figure3.png").touch()
+    status, output = plan_of_make(small, "figures/figure3.png")
+    assert status == 0, output
+    assert re.findall(r"rule run_(\w+):", output) == ["5_2_convection"]
+    assert "cp results/paper/figures/figure3.png figures/figure3.png" in output
+
+
+def test_make_notebooks_takes_no_config(small):
+    status, output = plan_of_make(small, "notebooks", "CONFIG=config/quick.yaml")
+    assert status != 0 and "show the paper's parameters" in output
+
+
+def test_configfile_gets_the_same_checks(small):
+    (small / "config/quick.yaml").write_text("seed: 1\nseed: 2")
+    status, output = snakemake(small, "--dry-run")
+    assert status != 0 and "seed is given twice" in output
+
+
+def test_new_notebook_with_a_long_tmpdir_and_a_long_seed(small, tmp_path, monkeypatch):
+    long = tmp_path / ("t" * 96)
+    long.mkdir()
+    monkeypatch.setenv("TMPDIR", str(long))
+    seed = 2**128 - 1
+    status, output = snakemake(small, "results/quick/replication.md", "--config", f"seed={seed}")
+    assert status == 0, output
+    row = f"| [mine](../notebooks/mine.ipynb) | The seed arrives | holds | {seed} |"
+    assert row in (small / "results/quick/replication.md").read_text("utf-8")
+    publish = ["workflow/publish.py", "notebooks", "results/quick/notebooks", "mine"]
+    assert run(small, sys.executable, *publish) == (0, "")
+    assert nbformat.read(small / "notebooks/mine.ipynb", 4).metadata.kernelspec.name == "python3"
+
+
+def test_dead_kernel_names_the_cell(small):
+    cells = "\n# %%\nimport os; os.kill(os.getpid(), 9)\n\n# %%\nprint('not reached')\n"
+    (small / "notebooks/mine.py").write_text(NEW_NOTEBOOK + cells)
+    status, output = snakemake(small, "results/quick/claims/mine.json")
+    assert status != 0
+    # The injected parameters are cell 2.
+    assert re.search(r"mine.py failed in cell In \[4\]:\s+import os.*\s+The kernel died", output)
+    partial = nbformat.read(small / "results/quick/notebooks/mine.ipynb", 4)
+    assert "holds: 0" in partial.cells[2].outputs[0].text
+
+
+def test_install_test_has_a_complete_repository(tmp_path):
+    """A stand-in for Python looks at the repository and stops the script before pip can run."""
+    full, shallow = tmp_path / "full", tmp_path / "shallow"
+    for name in ("tests/install.sh", "constraints.txt", "README.md", "docs/reference.md"):
+        (full / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, full / name)
+    commit = "git -c user.name=test -c user.email= commit --allow-empty --no-gpg-sign -m"
+    history = f"git init && git add . && {commit} first && {commit} second"
+    assert run(full, "bash", "-c", history)[0] == 0
+    assert run(tmp_path, "git", "clone", "--depth=1", full.as_uri(), shallow)[0] == 0
+    python = shallow / ".venv/bin/python"
+    python.parent.mkdir(parents=True)
+    python.write_text("#!/bin/sh\ngit -C source rev-parse --is-shallow-repository\nexit 3\n")
+    python.chmod(0o755)
+    assert run(shallow, "bash", "tests/install.sh") == (3, "false\n")
+
+
+def test_setuptools_gets_its_settings_where_the_path_has_braces(small):
+    """A stand-in for Python reads them, because the real installation needs the network."""
+    python = small / ".venv/bin/python"
+    python.parent.mkdir(parents=True)
+    python.write_text('#!/bin/sh\ncat "$DIST_EXTRA_CONFIG"\n')
+    python.chmod(0o755)
+    for name in ("pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, small)
+    status, output = run(small, "make", ".venv/has-workflow")
+    assert status == 0 and "install_base" in output, output
