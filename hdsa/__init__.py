@@ -1,20 +1,31 @@
 """Which errors of a model move its optimum most?
 
 Hyper-differential sensitivity analysis with respect to model discrepancy, after Hart and
-van Bloemen Waanders (arXiv:2210.09037). Only the names exported here and by `hdsa.examples`
-are public.
+van Bloemen Waanders (arXiv:2210.09037). The modules beside this one are the paper:
+
+    _sensitivity   Sections 2 and 3.3   the operator F' = -H^-1 B
+    _weights       Section 3.4          the norm of a discrepancy
+    kronecker      Sections 4.1, 4.3    Theorems 1 and 2
+    _randomized    Section 4.2          Algorithm 1
+    _cholqr        Section 4.2          Algorithm 2
+    _modes         Section 4.5          the result
+    examples       Section 5            the three problems
+
+Only the names exported here and by modules without a leading underscore are public.
 """
 
+from . import kronecker
 from ._beyond.gsvd import gsvd
+from ._beyond.parallel import randomized_gsvd
 from ._beyond.update import Update, update
 from ._linalg.common import ConvergenceError
 from ._linalg.operators import inverse
+from ._linalg.squared import squared
 from ._modes import Modes
 from ._optimizer.derivatives import check_derivatives
 from ._optimizer.optimize import Optimum, optimize
 from ._optimizer.problem import Problem
 from ._optimizer.state import solve_state
-from ._randomized import randomized_gsvd
 from ._sensitivity import Sensitivity
 from ._weights import Weights
 
@@ -31,8 +42,10 @@ __all__ = [
     "check_derivatives",
     "gsvd",
     "inverse",
+    "kronecker",
     "optimize",
     "randomized_gsvd",
     "solve_state",
+    "squared",
     "update",
 ]

@@ -1,38 +1,58 @@
 """Algorithm 2: orthonormalize columns in a weighted inner product."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg as la
 
-from ._linalg.checks import ROUNDING, NotDefiniteError
-from ._linalg.common import EPS, Array, Product
+from ._linalg import checks
+from ._linalg.common import EPS, Array
+from ._linalg.operators import definite
+
+# Bounds on the smallest eigenvalue of the Gram matrix Q'MQ, as a share of its largest.
+ONE_SWEEP = 1e-2  # above this, one sweep leaves Q orthonormal to rounding
+TWO_SWEEPS = 1e-7  # above this, a second sweep does, without a new product with M
+ROUNDS = 5  # each takes some fourteen decades out of the Gram matrix's condition number
 
 
-def cholqr(Y: Array, metric: Product, name: str, units: Array) -> tuple[Array, Array, Array]:
-    """Q, MQ and R with Y = QR and Q'MQ = I, for Y of any rank.
+def cholqr(Y: Any, M: Any) -> tuple[Array, Array, Array]:
+    """Algorithm 2: Q, MQ and R with Y = QR and Q'MQ = I.
 
-    As printed, the algorithm squares the condition number of Y and breaks down on dependent
-    columns. A Householder QR comes first here, so that only the condition of M is left. M is
-    applied once, and again only if it is nearly singular on the span of Y. The QR is taken
-    in the `units` of M, since it would lose rows that are small only by their unit.
+    Parameters
+    ----------
+    Y : (size, d)
+        Its columns may be linearly dependent.
+    M : (size, size) operator
+        Symmetric positive definite. It is applied once, and again only if it is nearly singular
+        on the span of Y.
+
+    Notes
+    -----
+    As printed, the algorithm squares the condition number of Y, and breaks down on dependent
+    columns. Here an ordinary QR comes first, so that only the condition of M is left. It is taken
+    in units in which the diagonal of M is 1, or it would lose rows that are small only by unit.
     """
-    Q, R = la.qr(Y / units, mode="economic", check_finite=False)
-    Q *= units
-    for _ in range(5):
-        MQ = metric(Q)
-        gram = Q.T @ MQ
-        low, high = np.linalg.eigvalsh(gram + gram.T)[[0, -1]] / 2
-        if low <= -ROUNDING * high or high <= 0:
+    Y = checks.block(Y, "Y")
+    M = definite(M, "M", len(Y), solves=False)
+    Q, R = la.qr(Y / M.units, mode="economic", check_finite=False)
+    Q *= M.units
+    for _ in range(ROUNDS):
+        MQ = M.apply(Q)  # line 2
+        gram = Q.T @ MQ  # line 3
+        low, high = np.linalg.eigvalsh((gram + gram.T) / 2)[[0, -1]]
+        if high <= 0 or low <= -checks.ROUNDING * high:
             break
-        well_conditioned = low > 1e-7 * high
-        shift = 0 if well_conditioned else 2 * max(-low, 0) + 10 * len(gram) * EPS * high
-        Q, MQ, R = _divide(Q, MQ, R, gram + shift * np.eye(len(gram)))
-        if well_conditioned:  # a second sweep removes what rounding has left
-            return (Q, MQ, R) if low > 1e-2 * high else _divide(Q, MQ, R, Q.T @ MQ)
-    raise NotDefiniteError(name)
+        if low > TWO_SWEEPS * high:
+            Q, MQ, R = _sweep(Q, MQ, R, gram)
+            return (Q, MQ, R) if low > ONE_SWEEP * high else _sweep(Q, MQ, R, Q.T @ MQ)
+        # A shift beyond the Gram matrix's rounding lets the Cholesky factorization succeed.
+        shift = 2 * max(-low, 0) + 10 * len(gram) * EPS * high
+        Q, MQ, R = _sweep(Q, MQ, R, gram + shift * np.eye(len(gram)))
+    raise checks.NotDefiniteError(M.name)
 
 
-def _divide(Q: Array, MQ: Array, R: Array, gram: Array) -> tuple[Array, Array, Array]:
-    """Lines 4 to 6: divide the Cholesky factor of the Gram matrix out of Q, and move it to R."""
-    C = la.cholesky((gram + gram.T) / 2)
-    C_inv = la.solve_triangular(C, np.eye(len(C)))
-    return Q @ C_inv, MQ @ C_inv, C @ R
+def _sweep(Q: Array, MQ: Array, R: Array, gram: Array) -> tuple[Array, Array, Array]:
+    """Divide the Cholesky factor of the Gram matrix out of Q, and move it to R."""
+    factor = la.cholesky((gram + gram.T) / 2)  # line 4
+    inverse = la.solve_triangular(factor, np.eye(len(factor)))
+    return Q @ inverse, MQ @ inverse, factor @ R  # lines 5 and 6

@@ -9,6 +9,21 @@ import numpy as np
 from ._linalg import checks, storage
 from ._linalg.common import Array
 
+FILE = storage.Layout(
+    name="hdsa.Modes",
+    version=1,
+    axes={  # m states, n controls, k modes
+        "singular_values": "k",
+        "control_vectors": "nk",
+        "residuals": "k",
+        "control": "n",
+        "offsets": "mk",
+        "direction": "m",
+        "slopes": "nk",
+    },
+    optional={"residuals"},
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Modes:
@@ -30,10 +45,10 @@ class Modes:
     singular_values: Array
     control_vectors: Array
     residuals: Array | None
-    _control: Array
-    _offsets: Array
-    _direction: Array
-    _slopes: Array
+    _control: Array  # z-bar
+    _offsets: Array  # delta(z-bar, theta_N), one column for each mode
+    _direction: Array  # u_0 of the form (16)
+    _slopes: Array  # how far along u_0 a step of the control takes each mode
 
     def __post_init__(self) -> None:
         # One memory layout, so that loaded modes round as the saved ones did.
@@ -48,17 +63,17 @@ class Modes:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an .npz file at exactly this path. If that fails, an earlier file stays whole."""
-        storage.write(path, {f.name.lstrip("_"): getattr(self, f.name) for f in fields(self)})
+        storage.write(path, FILE, {f.name.lstrip("_"): getattr(self, f.name) for f in fields(self)})
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read what `save` wrote. No operator is needed."""
-        arrays = storage.read(path)
+        arrays = storage.read(path, FILE)
         return cls(*(arrays[field.name.lstrip("_")] for field in fields(cls)))
 
     def __repr__(self) -> str:
         sigma, (m, k), n = self.singular_values, self._offsets.shape, len(self._control)
-        values = f"{sigma[0]:.4g}" + f" to {sigma[-1]:.4g}" * (k > 1)
+        values = f"{sigma[0]:.4g} to {sigma[-1]:.4g}" if k > 1 else f"{sigma[0]:.4g}"
         error = "unchecked" if self.residuals is None else f"residual {self.residuals.max():.0e}"
         return f"<Modes: rank {k}, sigma {values}, {error}, {m} states, {n} controls>"
 

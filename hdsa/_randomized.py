@@ -1,71 +1,43 @@
-"""Section 4.2: Algorithm 1, the randomized GSVD."""
+"""Section 4.2: Algorithm 1, the randomized GSVD, line by line.
 
-from typing import Any
+It is applied to F' = -H^-1 B, with its sign, so that F' theta = sigma w as in Section 4.5.
+"""
 
 import numpy as np
+import scipy.linalg as la
 
-from ._linalg import checks
-from ._linalg.common import Seed
-from ._linalg.progress import progress_bar
-from ._linalg.team import Team
-from ._modes import Modes
-from ._sensitivity import Sensitivity
-from ._weights import Weights
+from ._linalg.common import Array
+from ._modes import Modes, signs
 from .kronecker import KroneckerForm
 
 
-def randomized_gsvd(
-    sensitivity: Sensitivity,
-    weights: Weights,
-    rank: int,
-    oversampling: int = 8,
-    iterations: int = 1,
-    rng: Seed = None,
-    *,
-    threads: int | None = None,
-    comm: Any = None,
-    progress: bool = True,
+def algorithm_1(form: KroneckerForm, k: int, d: int, q: int, rng: np.random.Generator) -> Modes:
+    """The leading k modes, from d = k + l random vectors and q subspace iterations (line 1)."""
+    Omega = form.sketch(d, rng)  # line 2, by Theorem 2
+    Y = form.forward(Omega)  # line 3
+    Q, MQ = form.orthonormal_controls(Y)  # line 4; Q is kept, for line 14 needs it if q = 0
+    for _ in range(q):  # lines 5 to 10
+        Y = form.adjoint(MQ)  # line 6
+        theta, _R = form.orthonormal_parameters(Y)  # line 7, by Theorem 1
+        Y = form.forward(theta)  # line 8
+        Q, MQ = form.orthonormal_controls(Y)  # line 9
+    W = form.adjoint(MQ)  # line 11
+    sigma, U, V = triplets(form, Q, W)  # lines 12 to 14
+    return as_modes(form, sigma[:k], U[:, :k], V[:, :k])  # line 15
+
+
+def triplets(form: KroneckerForm, Q: Array, W: Array) -> tuple[Array, Array, Array]:
+    """The GSVD of F' within the span of Q, from the loads W: all sigma_N, w_N and theta_N."""
+    Q_W, R_W = form.orthonormal_parameters(W)  # line 12, by Theorem 1
+    U_W, sigma, V_W_transposed = la.svd(R_W.T, lapack_driver="gesvd")  # line 13
+    U, V = Q @ U_W, Q_W @ V_W_transposed.T  # line 14
+    flip = signs(U)
+    return sigma, U * flip, V * flip
+
+
+def as_modes(
+    form: KroneckerForm, sigma: Array, U: Array, V: Array, residuals: Array | None = None
 ) -> Modes:
-    """Estimate the leading modes by the paper's Algorithm 1, at a fixed cost.
-
-    It cannot tell how accurate it is, and where the spectrum decays slowly it is not: the values
-    come out low. Use `gsvd` for numbers to rely on.
-
-    Parameters
-    ----------
-    sensitivity, weights, rank, rng, threads, comm, progress
-        As for `gsvd`.
-    oversampling : int
-        Extra columns in the sketch. It is never wider than n, and at that width it is exact.
-    iterations : int
-        The subspace iterations q.
-
-    Returns
-    -------
-    Modes
-        Their `residuals` are None.
-    """
-    with Team(comm, threads) as team:
-        form = KroneckerForm(sensitivity, weights, team)
-        rank = checks.integer(rank, "rank", 1, form.n)
-        width = min(rank + checks.integer(oversampling, "oversampling", 0), form.n)
-        iterations = checks.integer(iterations, "iterations", 0)
-        checks.require_memory(7 * (form.m + form.n + width) * width, "rank + oversampling", width)
-        generator = checks.generator(rng)
-        team.fingerprint += [rank, width, iterations]
-    return team.lead(lambda: _algorithm_1(form, rank, width, iterations, generator, progress))
-
-
-def _algorithm_1(
-    form: KroneckerForm, rank: int, d: int, q: int, rng: np.random.Generator, progress: bool
-) -> Modes:
-    """The paper's lines, applied to F' = -H^-1 B so that F' theta = sigma w."""
-    with progress_bar(progress, "randomized_gsvd", "pass", total=q + 1) as bar:
-        Q, MQ = form.orthonormal_controls(form.forward(form.sketch(d, rng)))  # 2 to 4
-        bar.update(0.5)
-        for _ in range(q):
-            theta, _R = form.orthonormal_parameters(form.adjoint(MQ))  # 6, 7
-            Q, MQ = form.orthonormal_controls(form.forward(theta))  # 8, 9
-            bar.update()
-        sigma, W, theta = form.extract(Q, form.adjoint(MQ))  # 11 to 14
-    return form.modes(rank, sigma, W, theta, None)
+    """The triplets, as the user gets them."""
+    offsets, slopes = np.split(V, [form.m])
+    return Modes(sigma, U, residuals, form.z_bar, offsets, form.u_0, slopes)

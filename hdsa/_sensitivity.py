@@ -1,13 +1,31 @@
 """Sections 2 and 3.3: the derivative of the optimum with respect to the discrepancy."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
 from ._linalg import checks
-from ._linalg.callbacks import guarded, is_callback
-from ._linalg.common import Array, probes
-from ._linalg.operators import Definite, Inverse, Operator, definite
+from ._linalg.common import Array
+from ._linalg.operators import Definite, Operator, definite, preconditioned
+
+
+class Response(ABC):
+    """S and H^-1, in the two combinations in which F' and its transpose use them.
+
+    These hold all the large solves of Section 4.4. An optimizer may have a faster way to do them
+    together than one after the other.
+    """
+
+    operators: tuple[Operator | Definite, ...] = ()
+
+    @abstractmethod
+    def solve(self, Y: Array, R: Array) -> Array:
+        """H^-1 (S'Y + R)."""
+
+    @abstractmethod
+    def solve_transposed(self, R: Array) -> tuple[Array, Array]:
+        """S V and V, where V = H^-1 R."""
 
 
 class Sensitivity:
@@ -35,11 +53,22 @@ class Sensitivity:
     preconditioner : (n, n) operator, optional
         An approximation of H^-1 for CG, for example ``hdsa.inverse(regularization)``.
 
+    Attributes
+    ----------
+    shape : (m, n)
+    control, objective_gradient, control_mass
+        The arguments, once checked. With `forward` and `adjoint`, they are all a solver needs.
+    operators : tuple
+        All checked operators that `forward` and `adjoint` apply.
+
     Notes
     -----
-    With C = S' J_uu + J_zu, a discrepancy delta moves the optimum by
+    With C = S' J_uu + J_zu, equation (14) says that a discrepancy delta moves the optimum by
 
         F' delta = -H^-1 (C delta(z-bar) + delta'(z-bar)' g).
+
+    So F' sees only two things of it: the value y = delta(z-bar), of length m, and the slope as the
+    objective feels it, s = delta'(z-bar)' g, of length n.
     """
 
     def __init__(
@@ -53,28 +82,21 @@ class Sensitivity:
         mixed_hessian: Any = None,
         preconditioner: Any = None,
     ) -> None:
-        self._describe(control, control_mass, objective_gradient, objective_hessian, mixed_hessian)
-        m, n = self._shape
-        self._S = Operator(state_jacobian, "state_jacobian", (m, n))
-        units = self._mass.units
-        if self._S.calls_user:  # test the adjoint again, on vectors in the problem's own units
-            x, other = np.hsplit(units * probes(n, 2), 2)
-            y = self._J_uu.apply(self._S.apply(other)) * probes(m)
-            checks.require_adjoint("state_jacobian", self._S.apply, self._S.adjoint, x, y)
-        self._H: Definite = definite(reduced_hessian, "reduced_hessian", n, True, units)
-        if preconditioner is not None:
-            self._H.precondition = _preconditioner(preconditioner, n)
-        self._calls_user |= self._S.calls_user or self._H.calls_user
-
-    def _describe(self, control: Any, mass: Any, gradient: Any, hessian: Any, mixed: Any) -> None:
-        """Take in all that needs no solves with the model."""
-        self._control = checks.vector(control, "control")
-        self._gradient = checks.vector(gradient, "objective_gradient")
-        m, n = self._shape = len(self._gradient), len(self._control)
-        self._mass: Definite = definite(mass, "control_mass", n, solves=False)
-        self._J_uu = Operator(hessian, "objective_hessian", (m, m), symmetric=True)
-        self._J_zu = None if mixed is None else Operator(mixed, "mixed_hessian", (n, m))
-        self._calls_user = any(A.calls_user for A in (self._mass, self._J_uu, self._J_zu) if A)
+        self.control = checks.vector(control, "control")
+        self.objective_gradient = checks.vector(objective_gradient, "objective_gradient")
+        m, n = self.shape = len(self.objective_gradient), len(self.control)
+        self.control_mass: Definite = definite(control_mass, "control_mass", n, solves=False)
+        self._J_uu = Operator(objective_hessian, "objective_hessian", (m, m), symmetric=True)
+        self._J_zu = Operator(mixed_hessian, "mixed_hessian", (n, m), optional=True)
+        if isinstance(reduced_hessian, Response):  # from `optimize`; it includes S
+            self._response = reduced_hessian
+        else:
+            units = self.control_mass.units
+            S = Operator(state_jacobian, "state_jacobian", (m, n))
+            S.require_adjoint_in(units, self._J_uu.apply)
+            H = definite(reduced_hessian, "reduced_hessian", n, solves=True, units=units)
+            self._response = _OneAfterTheOther(S, preconditioned(H, preconditioner))
+        self.operators = (self.control_mass, self._J_uu, self._J_zu, *self._response.operators)
 
     def control_change(self, delta: Any, jacobian: Any = None) -> Array:
         """The first-order change of the optimum under a known discrepancy.
@@ -86,41 +108,35 @@ class Sensitivity:
         jacobian : (m, n) operator, optional
             Its derivative with respect to the control, zero by default.
         """
-        m, n = self._shape
-        value, slope = checks.vector(delta, "delta", m)[:, None], np.zeros((n, 1))
-        if jacobian is not None:
-            slope = Operator(jacobian, "jacobian", (m, n)).adjoint(self._gradient[:, None])
-        return self._forward(np.vstack([value, slope]))[:, 0]
+        value = checks.vector(delta, "delta", self.shape[0])[:, None]
+        derivative = Operator(jacobian, "jacobian", self.shape, optional=True)
+        slope = derivative.adjoint(self.objective_gradient[:, None])
+        return self.forward(np.vstack([value, slope]))[:, 0]
 
-    def _forward(self, X: Array) -> Array:
-        """-H^-1 (C y + s) for each column [y; s]: F' sees no more of a discrepancy than that."""
-        Y, slopes = np.split(X, [self._shape[0]])
-        if self._J_zu:
-            slopes = slopes + self._J_zu.apply(Y)
-        return -self._solve(self._J_uu.apply(Y), slopes)
+    def forward(self, X: Array) -> Array:
+        """F', by equations (8) and (14): -H^-1 (C y + s) for each column [y; s] of X."""
+        values, slopes = np.split(X, [self.shape[0]])
+        return -self._response.solve(self._J_uu.apply(values), self._J_zu.apply(values) + slopes)
 
-    def _adjoint(self, R: Array) -> Array:
-        """The transpose of `_forward`: [C'v; v] with v = -H^-1 r."""
-        SV, V = self._solve_transposed(-R)
-        U = self._J_uu.apply(SV)
-        return np.vstack([U + self._J_zu.adjoint(V) if self._J_zu else U, V])
-
-    def _solve(self, state_load: Array, control_load: Array) -> Array:
-        return self._H.solve(self._S.adjoint(state_load) + control_load)
-
-    def _solve_transposed(self, R: Array) -> tuple[Array, Array]:
-        V = self._H.solve(R)
-        return self._S.apply(V), V
+    def adjoint(self, R: Array) -> Array:
+        """Its transpose, by equation (15): [C'v; v] with v = -H^-1 r, for each column r of R."""
+        SV, V = self._response.solve_transposed(-R)
+        return np.vstack([self._J_uu.apply(SV) + self._J_zu.adjoint(V), V])
 
     def __repr__(self) -> str:
-        m, n = self._shape
+        m, n = self.shape
         return f"<Sensitivity: {m} states, {n} controls, {m * (n + 1):,} discrepancy parameters>"
 
 
-def _preconditioner(value: Any, n: int) -> Any:
-    """Its product. CG checks the result, so a preconditioner need not be exactly symmetric."""
-    if isinstance(value, Inverse):
-        return definite(value, "preconditioner", n, solves=False).apply
-    if is_callback(value):
-        return guarded(value, "preconditioner", (n, n))
-    return checks.matrix(value, "preconditioner", (n, n)).__matmul__
+class _OneAfterTheOther(Response):
+    """The response from separate operators S and H, as in Table 1."""
+
+    def __init__(self, S: Operator, H: Definite) -> None:
+        self.S, self.H = self.operators = S, H
+
+    def solve(self, Y: Array, R: Array) -> Array:
+        return self.H.solve(self.S.adjoint(Y) + R)
+
+    def solve_transposed(self, R: Array) -> tuple[Array, Array]:
+        V = self.H.solve(R)
+        return self.S.apply(V), V

@@ -8,6 +8,8 @@ from ._linalg.operators import Definite, definite
 class Weights:
     """The norm of a discrepancy: its mean square in L, over controls drawn from N(z-bar, Gamma).
 
+    The two operators define the matrix M_theta of equation (10), which is never formed.
+
     Parameters
     ----------
     state : (m, m) operator
@@ -20,10 +22,13 @@ class Weights:
 
     def __init__(self, state: Any, control_precision: Any) -> None:
         self._state, self._control_precision = state, control_precision
-        self._operators(None, None)
+        self.operators(None, None)
 
-    def _operators(self, m: int | None, n: int | None) -> tuple[Definite, Definite]:
-        """L and Gamma^-1. A plain function is checked only once its size is known."""
+    def operators(self, m: int | None, n: int | None) -> tuple[Definite, Definite]:
+        """L and Gamma^-1 for a solver, checked against m states and n controls.
+
+        A plain function has no size of its own, so it is tested only once these are given.
+        """
         self._state = definite(self._state, "Weights' state", m, solves=True)
         self._control_precision = definite(
             self._control_precision, "control_precision", n, solves=False

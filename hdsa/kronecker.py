@@ -1,17 +1,15 @@
-"""Sections 4.1 and 4.3: B and the inverse of M_theta, with no vector of length p.
+"""Sections 4.1 and 4.3: Theorems 1 and 2, with no vector of length p = m (n + 1).
 
-Both solvers meet two kinds of the rank-2 Kronecker form (16). Each is fixed by one vector of
-length m and one of length n, stored on top of each other as a column of length m + n:
+Algorithm 1 meets two kinds of vector in the rank-2 Kronecker form (16). Each is fixed by one
+vector of length m and one of length n, which we store on top of each other. With (x) for the
+Kronecker product and g for the gradient of the objective in the state:
 
-    a load       [u; v]  is  [u; u (x) M_z z-bar] + [0; g (x) M_z v],
-    a parameter  [y; s]  is  [y; 0] + [-(z-bar's) u_0; u_0 (x) M_z^-1 s],  u_0 = L^-1 g / g'L^-1 g.
+    a load       [u; v]  stands for  [u; u (x) M_z z-bar] + [0; g (x) M_z v],   equation (17);
+    a parameter  [y; s]  stands for  [y; 0] + [-(z-bar's) u_0; u_0 (x) M_z^-1 s].
 
-B' yields loads, and Theorem 1's inverse takes the load [u; v] to the parameter
-
-    [L^-1 u; (g'L^-1 g) Gamma^-1 v].
-
-The terms in beta and x cancel on paper, where that costs no digits, and so does M_z^-1. The dot
-product of a load and a parameter in R^p is that of their columns.
+Here u_0 = L^-1 g / (g'L^-1 g). Loads are what B' returns. Parameters are vectors theta, and by
+equation (6) this one is the discrepancy delta(z) = y + u_0 s'(z - z-bar). The dot product of a load
+and a parameter in R^p is that of the two stored columns.
 """
 
 import numpy as np
@@ -19,98 +17,96 @@ import scipy.linalg as la
 
 from ._cholqr import cholqr
 from ._linalg import checks
-from ._linalg.common import Array, probes
-from ._linalg.team import Team
-from ._modes import Modes, signs
+from ._linalg.common import Array, Product, Seed, normalized
+from ._linalg.operators import Definite, DefiniteInverse
 from ._sensitivity import Sensitivity
 from ._weights import Weights
 
+__all__ = ["KroneckerForm", "cholqr"]
+
 
 class KroneckerForm:
-    """The sensitivity operator with its two inner products.
+    """The pieces of Algorithm 1, for blocks of loads and parameters: (m + n, d) arrays.
+
+    Parameters
+    ----------
+    sensitivity : Sensitivity
+    weights : Weights
 
     Attributes
     ----------
+    m, n : int
+        The numbers of states and controls.
     forward
-        Parameters theta to F' theta.
+        Takes parameters theta to the changes of the control F' theta = -H^-1 B theta.
     adjoint
-        Columns r to the loads F'^T r.
-    normal
-        Columns r to F' M_theta^-1 F'^T r, on top of the loads F'^T r.
+        Takes an (n, d) array R to the loads F'^T R = -B' H^-1 R.
+    u_0 : (m,)
+        The one field along which every parameter varies with the control.
     """
 
-    def __init__(self, sensitivity: Sensitivity, weights: Weights, team: Team) -> None:
+    def __init__(self, sensitivity: Sensitivity, weights: Weights) -> None:
         checks.require_type(sensitivity, "sensitivity", Sensitivity)
         checks.require_type(weights, "weights", Weights)
-        m, n = self.m, self.n = sensitivity._shape
-        self.z, self.g, self.mass = sensitivity._control, sensitivity._gradient, sensitivity._mass
-        L, precision = self.L, self.precision = weights._operators(m, n)
-        L_inv_g = L.solve(self.g[:, None])[:, 0]
-        gamma = self.gamma = float(self.g @ L_inv_g)
-        self.u_0 = L_inv_g / (gamma or 1)
+        self.m, self.n = sensitivity.shape
+        self.z_bar, self.g = sensitivity.control, sensitivity.objective_gradient
+        self.M_z = sensitivity.control_mass
+        self.forward: Product = sensitivity.forward
+        self.adjoint: Product = sensitivity.adjoint
+        L, self.Gamma_inv = weights.operators(self.m, self.n)
+        self.L_inv: Definite = DefiniteInverse(L)
+        L_inv_g = self.L_inv.apply(self.g[:, None])[:, 0]
+        self.g_L_inv_g = float(self.g @ L_inv_g)
+        self.u_0 = L_inv_g / self.g_L_inv_g if self.g_L_inv_g > 0 else np.zeros(self.m)
 
-        def normal(R: Array) -> Array:
-            loads = sensitivity._adjoint(R)
-            theta = np.vstack([L.solve(loads[:m]), gamma * precision.apply(loads[m:])])
-            return np.vstack([sensitivity._forward(theta), loads])
+    def inverse_metric(self, loads: Array) -> Array:
+        """Theorem 1: the parameters M_theta^-1 loads.
 
-        if team.comm is not None:  # one product with each operator
-            x, y = self.mass.units * probes(n), L.units * probes(m)
-            loads = sensitivity._adjoint(self.mass.apply(x))
-            products = [loads[:m], loads[m:], L.solve(y / L.units**2), precision.apply(x)]
-            team.fingerprint += [self.z, self.g, self.mass.apply(x), *products]
-        calls_user = sensitivity._calls_user
-        self.forward = team.share(sensitivity._forward, calls_user)
-        self.adjoint = team.share(sensitivity._adjoint, calls_user)
-        self.normal = team.share(normal, calls_user or L.calls_user or precision.calls_user)
-        self._solve_L = team.share(L.solve, L.calls_user)
+        Apply equation (11) to the load [u; v], and use the identities of its proof. The terms in
+        beta and x cancel, and so does M_z^-1. What is left is the parameter
 
-    def sketch(self, width: int, rng: np.random.Generator) -> Array:
+            [L^-1 u; (g'L^-1 g) Gamma^-1 v].
+
+        Cancelling on paper costs no digits. In floating point it would, if beta is large.
+        """
+        u, v = np.split(loads, [self.m])
+        return np.vstack([self.L_inv.apply(u), self.g_L_inv_g * self.Gamma_inv.apply(v)])
+
+    def sketch(self, width: int, rng: Seed = None) -> Array:
         """Theorem 2: columns that `forward` maps as it would standard normal vectors in R^p.
 
         What is standard normal depends on the units. We take those in which the diagonals of L
         and M_z are 1, so that the user's choice has no effect.
         """
-        state_unit, control_unit = self.L.units, self.mass.units
-        a, g = control_unit * self.mass.apply(self.z[:, None]), state_unit * self.g[:, None]
-        a_hat, g_hat = a / (la.norm(a) or 1), g / (la.norm(g) or 1)
-        intercept, x, y = (rng.standard_normal((size, width)) for size in (self.m, self.m, self.n))
-        # The covariance is singular: a'omega_z and g'omega_u are one and the same number.
+        width, rng = checks.integer(width, "width", 1), checks.generator(rng)
+        state_unit, control_unit = 1 / self.L_inv.units, self.M_z.units
+        a = control_unit * self.M_z.apply(self.z_bar[:, None])  # M_z z-bar
+        g = state_unit * self.g[:, None]
+        omega_0, x, y = (rng.standard_normal((size, width)) for size in (self.m, self.m, self.n))
+        # In the theorem's covariance, a'omega_z and g'omega_u are one and the same number, and
+        # all else is independent. So y's part along a is replaced with x's part along g.
+        a_hat, g_hat = normalized(a), normalized(g)
         omega_u = la.norm(a) * x
         omega_z = la.norm(g) * (y + a_hat * (g_hat.T @ x - a_hat.T @ y))
-        values, slopes = state_unit * (intercept + omega_u), self.mass.apply(control_unit * omega_z)
+        values = state_unit * (omega_0 + omega_u)
+        slopes = self.M_z.apply(control_unit * omega_z)
         return np.vstack([values, slopes])
 
     def orthonormal_controls(self, Y: Array) -> tuple[Array, Array]:
-        """CholQR in M_z: Q and M_z Q."""
-        return cholqr(Y, self.mass.apply, self.mass.name, self.mass.units)[:2]
+        """CholQR in M_z: Q and M_z Q, where Q spans the columns of Y and Q' M_z Q = I."""
+        Q, MQ, _ = cholqr(Y, self.M_z)
+        return Q, MQ
 
     def orthonormal_parameters(self, loads: Array) -> tuple[Array, Array]:
-        """CholQR in M_theta^-1: Q and R with M_theta^-1 loads = QR and Q' M_theta Q = I.
+        """CholQR in M_theta: Q and R with `inverse_metric(loads)` = QR and Q' M_theta Q = I.
 
-        The two terms of the form are orthogonal, and may differ in size by any factor. So each
-        gets a basis of its own, and one small QR joins them.
+        The two parts of Theorem 1's result are orthogonal, and may differ in size by any factor.
+        So each gets a basis of its own, and one small QR joins them.
         """
-        _, Y, R_y = cholqr(loads[: self.m], self._solve_L, self.L.name, 1 / self.L.units)
-        _, S, R_s = cholqr(
-            loads[self.m :], self.precision.apply, self.precision.name, self.precision.units
-        )
-        root = np.sqrt(self.gamma)
-        Q, R = la.qr(np.vstack([R_y, root * R_s]), mode="economic")
-        return np.vstack([Y @ Q[: len(R_y)], S @ (root * Q[len(R_y) :])]), R
-
-    def extract(self, Q: Array, loads: Array) -> tuple[Array, Array, Array]:
-        """Lines 12 to 14: sigma, w and theta of F' projected on Q, from the loads F'^T M_z Q."""
-        Q_W, R_W = self.orthonormal_parameters(loads)
-        U, sigma, Vt = la.svd(R_W.T, lapack_driver="gesvd")
-        W = Q @ U
-        flip = signs(W)
-        return sigma, W * flip, Q_W @ (Vt.T * flip)
-
-    def modes(
-        self, rank: int, sigma: Array, W: Array, theta: Array, residuals: Array | None
-    ) -> Modes:
-        """The leading triplets, as the user gets them."""
-        offsets, slopes = np.split(theta[:, :rank], [self.m])
-        residuals = None if residuals is None else residuals[:rank]
-        return Modes(sigma[:rank], W[:, :rank], residuals, self.z, offsets, self.u_0, slopes)
+        u, v = np.split(loads, [self.m])
+        _, values, R_u = cholqr(u, self.L_inv)
+        _, slopes, R_v = cholqr(v, self.Gamma_inv)
+        root = np.sqrt(self.g_L_inv_g)
+        Q, R = la.qr(np.vstack([R_u, root * R_v]), mode="economic")
+        Q_u, Q_v = np.split(Q, [len(R_u)])
+        return np.vstack([values @ Q_u, slopes @ (root * Q_v)]), R

@@ -24,9 +24,7 @@ import numpy as np
 import scipy.linalg as la
 
 import hdsa
-from hdsa._cholqr import cholqr  # private: this notebook looks inside the package
-from hdsa._linalg.team import Team
-from hdsa.kronecker import KroneckerForm
+from hdsa.kronecker import KroneckerForm, cholqr
 from support.dense import Dense, distance
 from support.report import Report
 
@@ -70,7 +68,7 @@ left, _, right = la.svd(rng.standard_normal((n, 10)), full_matrices=False)
 for decades in (1, 4, 7, 12):
     Y = left * np.logspace(0, -decades, 10) @ right
     printed = defect(lambda Y: printed_cholqr(Y, M_z), Y)
-    ours = defect(lambda Y: cholqr(Y, M_z.dot, "M_z", np.ones((n, 1))), Y)
+    ours = defect(lambda Y: cholqr(Y, M_z), Y)
     print(f"condition 1e{decades:<2}: |Q'MQ - I| = {printed:.0e} as printed, {ours:.0e} in hdsa")
     assert ours < 1e-13
 report.claim(
@@ -105,7 +103,7 @@ def algorithm_1(Y, q):
 # sketch, it has to give the same triplets.
 
 # %%
-form, errors = KroneckerForm(sensitivity, weights, Team(None, None)), []
+form, errors = KroneckerForm(sensitivity, weights), []
 for q in (0, 1, 2):
     modes = hdsa.randomized_gsvd(sensitivity, weights, k, oversampling=3, iterations=q, rng=seed)
     values, U, V = algorithm_1(form.forward(form.sketch(k + 3, np.random.default_rng(seed))), q)

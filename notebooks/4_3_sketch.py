@@ -36,8 +36,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg as la
 
-from hdsa._linalg.team import Team
-from hdsa.kronecker import KroneckerForm  # private: this notebook looks inside the package
+from hdsa.kronecker import KroneckerForm
 from support.dense import Dense, distance
 from support.perturbed import observed_order
 from support.report import Report
@@ -88,7 +87,7 @@ assert distance(draw @ draw.T, Sigma) < 1e-13
 # independently, each with the right variance. A test that is worth anything must reject that.
 
 # %%
-form = KroneckerForm(toy.sensitivity(), toy.weights(), Team(None, None))
+form = KroneckerForm(toy.sensitivity(), toy.weights())
 
 
 def theorem_2(count):

@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 
 from .._linalg import checks
-from .._linalg.common import EPS, Array, ConvergenceError, Seed, column_dots
+from .._linalg.common import EPS, Array, ConvergenceError, Seed, as_divisor, column_dots
 from .._linalg.progress import progress_bar
 from .._linalg.team import Team
 from .._modes import Modes
+from .._randomized import as_modes, triplets
 from .._sensitivity import Sensitivity
 from .._weights import Weights
-from ..kronecker import KroneckerForm
 from .lanczos import capacity, leading_subspace
+from .parallel import SharedForm
 
 BLOCK = 8  # whatever the threads and ranks, so that they do not change the result
+CONFIRMED = 1e-6  # a mismatch of this share of tol cannot change a residual's verdict
+PROGRESS = 0.9  # an iteration that leaves more of the residual than this has stalled
+RESOLVED = 1e-8  # share of sigma_1 below which squares cannot tell two values apart
 
 
 def gsvd(
@@ -60,7 +64,7 @@ def gsvd(
     extracted without squaring, and their residuals are confirmed by new products with F'.
     """
     with Team(comm, threads) as team:
-        form = KroneckerForm(sensitivity, weights, team)
+        form = SharedForm(sensitivity, weights, team)
         rank = checks.integer(rank, "rank", 1, form.n)
         tol = checks.positive(tol, "tol", below=1)
         _require_memory(form, rank, BLOCK)
@@ -69,13 +73,13 @@ def gsvd(
     return team.lead(lambda: _solve(form, rank, tol, generator, progress))
 
 
-def _require_memory(form: KroneckerForm, rank: int, block: int) -> None:
+def _require_memory(form: SharedForm, rank: int, block: int) -> None:
     held = capacity(form.n, rank, block)
     checks.require_memory((form.m + 2 * form.n) * (held + 3 * rank) + 5 * held**2, "rank", rank)
 
 
 def _solve(
-    form: KroneckerForm, rank: int, tol: float, rng: np.random.Generator, progress: bool
+    form: SharedForm, rank: int, tol: float, rng: np.random.Generator, progress: bool
 ) -> Modes:
     block = min(BLOCK, form.n)
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
@@ -86,7 +90,7 @@ def _solve(
                 break
             block = min(4 * block, rank)
             _require_memory(form, rank, block)
-    modes = form.modes(rank, sigma, W, theta, residuals)
+    modes = as_modes(form, sigma, W, theta, residuals)
     if not residuals.max() <= tol:
         raise ConvergenceError(
             f"gsvd did not converge: {np.sum(residuals <= tol)} of {rank} modes reached tol = "
@@ -98,35 +102,36 @@ def _solve(
 
 
 def _certify(
-    form: KroneckerForm, Q: Array, loads: Array, AQ: Array, tol: float, rng: np.random.Generator
+    form: SharedForm, Q: Array, loads: Array, AQ: Array, tol: float, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """sigma, w, theta and the true residuals.
 
     Squares cannot resolve values below 1e-8 sigma_1. Subspace iterations on F' itself can, so
     they follow for as long as they are needed and help.
     """
-    sigma, W, theta = form.extract(Q, loads)
+    sigma, W, theta = triplets(form, Q, loads)
     # F' theta = A w / sigma is known from Lanczos. It stands if new products with random mixes
     # of the modes reproduce it; with noisy solves or tiny values, each product is taken anew.
-    image = AQ @ (Q.T @ form.mass.apply(W) / np.maximum(sigma, EPS * sigma[0] or 1))
+    image = AQ @ (Q.T @ form.M_z.apply(W) / np.maximum(sigma, EPS * as_divisor(sigma[0])))
     mixes = rng.standard_normal((len(sigma), 2))
-    if not _relative(form, form.forward(theta @ mixes) - image @ mixes, sigma).max() < 1e-6 * tol:
+    mismatch = _relative(form, form.forward(theta @ mixes) - image @ mixes, sigma)
+    if not mismatch.max() < CONFIRMED * tol:
         image = form.forward(theta)
     best = np.inf
     while True:
         residuals = _relative(form, image - W * sigma, sigma)
-        if not tol < residuals.max() < 0.9 * best:
+        if not tol < residuals.max() < PROGRESS * best:
             return sigma, W, theta, residuals
         best = residuals.max()
         Q, MQ = form.orthonormal_controls(image)
-        sigma, W, theta = form.extract(Q, form.adjoint(MQ))
+        sigma, W, theta = triplets(form, Q, form.adjoint(MQ))
         image = form.forward(theta)
 
 
-def _relative(form: KroneckerForm, X: Array, sigma: Array) -> Array:
+def _relative(form: SharedForm, X: Array, sigma: Array) -> Array:
     """The norm of each column in M_z, over sigma_1."""
-    X = X / (sigma[0] or 1)
-    return np.sqrt(column_dots(X, form.mass.apply(X)))
+    X = X / as_divisor(sigma[0])
+    return np.sqrt(column_dots(X, form.M_z.apply(X)))
 
 
 def _may_hide_copies(sigma: Array, residuals: Array, block: int, tol: float) -> bool:
@@ -135,10 +140,10 @@ def _may_hide_copies(sigma: Array, residuals: Array, block: int, tol: float) -> 
     A block finds no more copies than it is wide, and no residual shows that one is missing. So
     a full block of equal values, with smaller ones after it, calls for a wider block.
     """
-    sigma = sigma / (sigma[0] or 1)
-    return any(
-        sigma[first] - sigma[first + block - 1]
-        <= 10 * residuals[first : first + block].max() + 1e-8
-        and sigma[first] - sigma[-1] > tol
-        for first in range(len(sigma) - block)
-    )
+    sigma = sigma / as_divisor(sigma[0])
+    for first in range(len(sigma) - block):
+        uncertainty = 10 * residuals[first : first + block].max() + RESOLVED
+        are_equal = sigma[first] - sigma[first + block - 1] <= uncertainty
+        if are_equal and sigma[first] - sigma[-1] > tol:
+            return True
+    return False

@@ -5,10 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .._cholqr import cholqr
-from .._linalg.common import EPS, Array
-from ..kronecker import KroneckerForm
+from .._linalg.common import EPS, Array, as_divisor
+from .parallel import SharedForm
 
 RESTARTS = 100
+SWEEPS = 10  # of orthogonalization; two suffice unless the Krylov space closes
+ORTHOGONAL = 0.5  # a sweep that leaves this much of every direction need not be repeated
+LOST = 1e-8  # a direction of which a sweep leaves less was rounding noise
+MARGIN = 0.9  # aim below tol, since the final residuals are computed in another way
 
 
 def capacity(n: int, rank: int, block: int) -> int:
@@ -17,7 +21,7 @@ def capacity(n: int, rank: int, block: int) -> int:
 
 
 def leading_subspace(
-    form: KroneckerForm,
+    form: SharedForm,
     rank: int,
     block: int,
     tol: float,
@@ -31,7 +35,7 @@ def leading_subspace(
     m, n, limit = form.m, form.n, capacity(form.n, rank, block)
     Q, loads = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
     T = np.zeros((limit, limit))  # Q' M_z A Q
-    new, M_new = form.orthonormal_controls(form.mass.units * rng.standard_normal((n, block)))
+    new, M_new = form.orthonormal_controls(form.M_z.units * rng.standard_normal((n, block)))
     size = restarts = 0
     while True:
         last = slice(size, size + new.shape[1])
@@ -57,31 +61,31 @@ def leading_subspace(
 
 
 def _next_block(
-    form: KroneckerForm, Q: Array, image: Array, rng: np.random.Generator
+    form: SharedForm, Q: Array, image: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """Split image = Q head + new tail, with `new` orthonormal and orthogonal to Q.
 
     Returns new, M_z new, head and tail.
     """
-    mass, room = form.mass, form.n - Q.shape[1]
+    mass, room = form.M_z, form.n - Q.shape[1]
     head = Q.T @ mass.apply(image)
     rest = image - Q @ head
     if room == 0:
         return rest[:, :0], rest[:, :0], head, np.zeros((0, image.shape[1]))
     # If what is left of the space is narrower than the block, any basis of it will do.
     new = rest if room >= rest.shape[1] else mass.units * rng.standard_normal((form.n, room))
-    new, M_new, _ = cholqr(new, mass.apply, mass.name, mass.units)
-    for _attempt in range(10):
+    new, M_new, _ = cholqr(new, mass)
+    for _attempt in range(SWEEPS):
         overlap = Q.T @ M_new
-        new, M_new, R = cholqr(new - Q @ overlap, mass.apply, mass.name, mass.units)
+        new, M_new, R = cholqr(new - Q @ overlap, mass)
         surviving = np.linalg.svd(R, compute_uv=False)[-1]
-        if surviving > 0.5:
+        if surviving > ORTHOGONAL:
             break
         # The Krylov space has closed in some direction, so fresh ones take its place.
-        lost = abs(R.diagonal()) < 1e-8
+        lost = abs(R.diagonal()) < LOST
         if lost.any():
             new[:, lost] = mass.units * rng.standard_normal((form.n, lost.sum()))
-            new, M_new, _ = cholqr(new, mass.apply, mass.name, mass.units)
+            new, M_new, _ = cholqr(new, mass)
     return new, M_new, head, M_new.T @ rest
 
 
@@ -89,9 +93,9 @@ def _ritz(T: Array, tail: Array, rank: int, tol: float) -> tuple[Array, Array, i
     """Descending Ritz values, their vectors, and how many of the first `rank` have converged."""
     values, S = np.linalg.eigh((T + T.T) / 2)
     values, S = values[::-1], S[:, ::-1]
-    scale = abs(values[0]) or 1.0
+    scale = as_divisor(abs(values[0]))
     residuals = np.linalg.norm(tail / scale @ S[-tail.shape[1] :, :rank], axis=0)
     # A residual r of sigma^2 is r / sigma of sigma. Asymmetry shows the noise in the products.
-    goal = 0.9 * tol * np.sqrt(np.maximum(values[:rank] / scale, 0))
+    goal = MARGIN * tol * np.sqrt(np.maximum(values[:rank] / scale, 0))
     noise = np.linalg.norm((T - T.T) / scale @ S[:, :rank], axis=0)
     return values, S, int(np.sum(residuals <= goal + noise / 10 + EPS / 10))

@@ -6,36 +6,10 @@ import scipy.sparse as sp
 from .._linalg import krylov
 from .._linalg.common import Array, Matrix, Product
 from .._linalg.factor import LU, Cholesky
-from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
+from .._linalg.operators import Definite, DefiniteInverse
+from .._linalg.squared import Squared
 
 NAME = "state_mass + noise * L"
-
-
-class ResidualNorm(Definite):
-    """Section 5.3's weight L = A' N^-1 A, which is dense, through its sparse parts."""
-
-    calls_user = False
-
-    def __init__(self, A: Matrix, lu: LU, N: Matrix) -> None:
-        self.A, self.lu, self.N = A, lu, DefiniteMatrix(N, "The residual's weight", solves=False)
-        units = (A.power(2).T @ self.N.units**2) ** -0.5
-        super().__init__(lambda X: A.T @ self.N.solve(A @ X), "Weights' state", units)
-
-    def solve(self, B: Array) -> Array:
-        return self.lu.solve(self.N.apply(self.lu.solve(B, "T")))
-
-    def inverse_root(self, X: Array) -> Array:
-        return self.lu.solve(self.N.root(X))
-
-    def smoother(self, M: Matrix) -> Product:
-        """d -> (M + L)^-1 M d, through a sparse system in x and N^-1 A x."""
-        A, N = self.A, self.N.matrix
-        # Pivots are taken from the diagonal, so the larger pair of blocks has to lie there.
-        larger = np.median(A.diagonal() ** 2 / (M.diagonal() * N.diagonal())) < 1
-        rows = slice(None, None, 1 if larger else -1)
-        nodes = np.tile(np.arange(self.size), 2)
-        lu = LU(sp.block_array([[M, A.T], [A, -N]][rows]), NAME, nodes)
-        return lambda D: lu.solve(np.vstack([M @ D, 0 * D][rows]))[: self.size]
 
 
 def smoother(L: Definite, M: Definite, ratio: float) -> Product:
@@ -43,8 +17,8 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     if M.matrix is not None and L.matrix is not None:
         cholesky = Cholesky(M.matrix + ratio * L.matrix, NAME)
         return lambda D: cholesky.solve(M.apply(D))
-    if M.matrix is not None and isinstance(L, ResidualNorm):
-        return L.smoother(sp.csr_array(M.matrix) / ratio)
+    if M.matrix is not None and isinstance(L, Squared):
+        return _squared_smoother(L.A, L.M.matrix, sp.csr_array(M.matrix) / (ratio * L.factor))
     if isinstance(L, DefiniteInverse):  # the same map, written with L^-1 alone
         return lambda D: L.solve(
             krylov.solve(lambda X: L.solve(X) + ratio * M.solve(X), D, NAME, 1 / M.units, M.apply)
@@ -53,3 +27,19 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     return lambda D: krylov.solve(
         lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME, units
     )
+
+
+def _squared_smoother(A: Matrix, N: Matrix, M: Matrix) -> Product:
+    """d -> (M + A' N^-1 A)^-1 M d, through a sparse system in x and N^-1 A x."""
+    size = A.shape[0]
+    balance, definition = [M, A.T], [A, -N]
+    # Pivots are taken from the diagonal, so the larger pair of blocks has to lie there.
+    masses_are_larger = np.median(A.diagonal() ** 2 / (M.diagonal() * N.diagonal())) < 1
+    rows = [balance, definition] if masses_are_larger else [definition, balance]
+    lu = LU(sp.block_array(rows), NAME, nodes=np.tile(np.arange(size), 2))
+
+    def smooth(D: Array) -> Array:
+        load, zeros = M @ D, np.zeros(D.shape)
+        return lu.solve(np.vstack([load, zeros] if masses_are_larger else [zeros, load]))[:size]
+
+    return smooth

@@ -15,6 +15,8 @@ from .._weights import Weights
 from .smoothing import smoother
 
 BATCH = 32  # samples drawn at once
+TOO_FAR = 1e10  # standard deviations; rounding would drown what such runs say about z-bar itself
+REPEATED = 1e-13  # a mix of runs this small beside the largest is a repeat, and measures nothing
 
 
 class Update:
@@ -36,33 +38,31 @@ class Update:
         noise: float,
     ) -> None:
         self._sensitivity, self._mass, self._noise = sensitivity, mass, noise
-        self._L, self._precision = weights._operators(*sensitivity._shape)
+        self._L, self._precision = weights.operators(*sensitivity.shape)
         self._runs = Z.shape[1]
         # In the features (1, Q' Gamma^-1 (z - z-bar)), delta has independent N(0, L^-1)
         # coefficients. The SVD rotates them so that each is measured by one mix of the runs.
-        steps = Z - sensitivity._control[:, None]
-        self._Q, self._PQ, R = cholqr(
-            steps, self._precision.apply, self._precision.name, self._precision.units
-        )
+        steps = Z - sensitivity.control[:, None]
+        self._Q, self._PQ, R = cholqr(steps, self._precision)
         self._rotation, scales, mixes = np.linalg.svd(np.vstack([np.ones(self._runs), R]))
-        if scales[0] > 1e10:  # rounding would drown what the runs say about z-bar itself
+        if scales[0] > TOO_FAR:
             raise ValueError(
                 f"controls lie {scales[0]:.0e} standard deviations of Gamma from the optimum. "
                 "Check their units, and the scale of control_precision."
             )
-        self._scales = scales[scales > 1e-13 * scales[0]]  # a repeated run measures nothing new
+        self._scales = scales[scales > REPEATED * scales[0]]
         self._smoothers = [smoother(self._L, mass, noise / s**2) for s in self._scales]
 
         means = np.zeros((len(self._rotation), len(D), 1))
         for i, (scale, smooth) in enumerate(zip(self._scales, self._smoothers, strict=True)):
             means[i] = smooth(D @ mixes[i, :, None] / scale)
-        self._mean = sensitivity._control + self._change(means, 0.0)[:, 0]
+        self._mean = sensitivity.control + self._change(means, 0.0)[:, 0]
         self.control: Array = self._mean.copy()
 
     def sample(self, count: int, rng: Seed = None, *, progress: bool = True) -> Array:
         """Draw controls from the posterior, as the columns of an (n, count) array."""
         count, generator = checks.integer(count, "count", 1), checks.generator(rng)
-        m, n = self._sensitivity._shape
+        m, n = self._sensitivity.shape
         workspace = (m + n) * BATCH * (len(self._rotation) + 6)
         checks.require_memory(n * count + workspace, "count", count)
         samples = np.empty((n, count))
@@ -76,7 +76,7 @@ class Update:
 
     def _scatter(self, count: int, rng: np.random.Generator) -> Array:
         """Deviations from the mean: a draw from the prior, less what its own data would reveal."""
-        (m, n), g = self._sensitivity._shape, self._sensitivity._gradient
+        (m, n), g = self._sensitivity.shape, self._sensitivity.objective_gradient
         draws = np.array(
             [self._L.inverse_root(rng.standard_normal((m, count))) for _ in self._rotation]
         )
@@ -93,8 +93,10 @@ class Update:
     def _change(self, coefficients: Array, unexplored: Array | float) -> Array:
         """F' of discrepancies given by their rotated coefficients, (features, m, count)."""
         values = np.tensordot(self._rotation[0], coefficients, 1)
-        slopes = self._PQ @ (self._rotation[1:] @ (self._sensitivity._gradient @ coefficients))
-        return self._sensitivity._forward(np.vstack([values, slopes + unexplored]))
+        slopes = self._PQ @ (
+            self._rotation[1:] @ (self._sensitivity.objective_gradient @ coefficients)
+        )
+        return self._sensitivity.forward(np.vstack([values, slopes + unexplored]))
 
     def __repr__(self) -> str:
         return f"<Update: {len(self.control)} controls, runs {self._runs}, noise {self._noise:g}>"
@@ -133,7 +135,7 @@ def update(
     """
     checks.require_type(sensitivity, "sensitivity", Sensitivity)
     checks.require_type(weights, "weights", Weights)
-    m, n = sensitivity._shape
+    m, n = sensitivity.shape
     Z = checks.columns(controls, "controls", n)
     D = checks.columns(discrepancies, "discrepancies", m)
     if Z.shape[1] != D.shape[1]:

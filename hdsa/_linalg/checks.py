@@ -12,6 +12,7 @@ from .common import EPS, Array, Matrix, Product, Seed, column_dots, largest_rati
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
+NEGATIVE = -1e-3  # an eigenvalue of a matrix of cosines that no inexact inner solve explains
 
 
 class NotFiniteError(ValueError):
@@ -96,6 +97,14 @@ def columns(value: Any, name: str, size: int) -> Array:
     return array
 
 
+def block(value: Any, name: str) -> Array:
+    """A dense array of at least one row and one column."""
+    array = dense(numbers(value, name))
+    if array.ndim != 2 or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}. Pass its vectors as columns.")
+    return array
+
+
 def matrix(value: Any, name: str, shape: tuple[int, int] | None) -> Matrix:
     """A dense or sparse matrix of the given shape, or a square one if no shape is given."""
     array = numbers(value, name)
@@ -163,7 +172,7 @@ def require_adjoint(name: str, apply: Product, adjoint: Product, x: Array, y: Ar
     left, right = y * apply(x), adjoint(y) * x
     typical = np.linalg.norm(left) + np.linalg.norm(right)  # a sum of noise has this size
     defect = largest_ratio(abs(left.sum() - right.sum()), typical)
-    if defect > 10 * ROUNDING:
+    if defect > 10 * ROUNDING:  # a single sample may exceed the typical size
         if apply is adjoint:
             raise _not_symmetric(name, defect)
         raise ValueError(
@@ -181,7 +190,7 @@ def require_positive_on(X: Array, AX: Array, name: str) -> None:
     if (energies <= 0).any():
         raise NotDefiniteError(name)
     cosines = X.T @ (AX / energies)  # similar to the Gram matrix scaled to a unit diagonal
-    if used.any() and np.linalg.eigvals(cosines).real.min() < -1e-3:
+    if used.any() and np.linalg.eigvals(cosines).real.min() < NEGATIVE:
         raise NotDefiniteError(name)
 
 
@@ -198,8 +207,10 @@ def positive(value: Any, name: str, below: float = np.inf, or_zero: bool = False
     """A positive number, less than `below`."""
     number = scalar(value, name)
     if not (0 < number < below or (or_zero and number == 0)):
-        bounds = " or zero" * or_zero + f" and less than {below:g}" * (below < np.inf)
-        raise ValueError(f"{name} must be positive{bounds}, but is {number:g}.")
+        wanted = "positive or zero" if or_zero else "positive"
+        if below < np.inf:
+            wanted += f" and less than {below:g}"
+        raise ValueError(f"{name} must be {wanted}, but is {number:g}.")
     return number
 
 

@@ -62,3 +62,13 @@ def warn_if_inaccurate(error: float, result: str, cause: str) -> None:
             f"relatively. {cause}",
             stacklevel=3,
         )
+
+
+def normalized(x: Array) -> Array:
+    """x over its Euclidean norm. Zero stays zero."""
+    return x / np.linalg.norm(x) if x.any() else x
+
+
+def as_divisor(scale: float) -> float:
+    """A scale to divide by. If it is zero, so is all that it measures, and 1 serves."""
+    return scale if scale > 0 else 1.0

@@ -1,8 +1,10 @@
 """Direct solvers that test themselves: factorize once, solve often."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.linalg as la
@@ -72,7 +74,7 @@ class LU:
         self.magnitudes, self._name = abs(A), name
         self._sizes = unknown_sizes(A)
         with np.errstate(all="ignore"):  # bad factors may overflow; the test then rejects them
-            solver = self._most_accurate(nodes, test or self._error)
+            solver = self._most_accurate(nodes, self._error if test is None else test)
             if solver is None or (test is None and self._is_singular(solver)):
                 raise SingularError(
                     f"{name} is singular, or so nearly that rounding leaves no digit. Is a "
@@ -148,6 +150,21 @@ class LU:
         x = self._typical_solution(solver)
         y = solver(signed_probes(len(x), 2)[:, 1:] / self._sizes[:, None], "T")[:, 0]
         return not abs(y @ (self.matrix @ x)) > 2 * EPS * (abs(y) @ (self.magnitudes @ abs(x)))
+
+
+_in_use: WeakValueDictionary[tuple[Any, ...], LU] = WeakValueDictionary()
+
+
+def shared_lu(matrix: Matrix, name: str) -> LU:
+    """The factors of a matrix: those of an equal one, if any are still in use."""
+    A = sp.csr_array(matrix, dtype=float, copy=True)
+    A.eliminate_zeros()
+    A.sum_duplicates()
+    key = A.shape, zlib.crc32(A.data)
+    lu = _in_use.get(key)
+    if lu is None or (lu.matrix != A).nnz:
+        lu = _in_use[key] = LU(A, name)
+    return lu
 
 
 def _refined(solver: _Solver, test: Callable[[Product], float]) -> _Solver:

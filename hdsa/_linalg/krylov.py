@@ -10,6 +10,11 @@ from .common import EPS, Array, ConvergenceError, Product, column_dots
 
 Outcome = Literal["converged", "indefinite", "unfinished"]
 
+TOLERANCE = 1e-12  # of a residual: well below any tolerance that a user can ask of the modes
+ROOT_TOLERANCE = 1e-6  # square roots only draw samples, whose own error is far larger
+ROOT_STEPS = 4000
+NEGATIVE = -1e-10  # a Ritz value below this share of the largest is not rounding
+
 
 def conjugate_gradients(
     apply: Product, B: Array, precondition: Product, units: Array, tol: float, steps: int
@@ -51,9 +56,11 @@ def conjugate_gradients(
 def solve(
     apply: Product, B: Array, name: str, units: Array, precondition: Product | None = None
 ) -> Array:
-    """A^-1 B to a relative residual of 1e-12, or an error."""
-    steps = 2000 + 2 * len(B)
-    X, outcome = conjugate_gradients(apply, B, precondition or jacobi(units), units, 1e-12, steps)
+    """A^-1 B to a relative residual of TOLERANCE, or an error."""
+    steps = 2000 + 2 * len(B)  # rounding takes CG past the len(B) steps of theory
+    if precondition is None:
+        precondition = jacobi(units)
+    X, outcome = conjugate_gradients(apply, B, precondition, units, TOLERANCE, steps)
     if outcome == "indefinite":
         raise NotDefiniteError(name)
     if outcome == "unfinished":
@@ -78,7 +85,7 @@ def _power(apply: Product, x: Array, exponent: float, name: str) -> Array:
     length = np.linalg.norm(x)
     basis, diagonal, beside = [x / length], [], [0.0]
     result, checkpoint = np.zeros_like(x), 8.0
-    for step in range(1, 4000):
+    for step in range(1, ROOT_STEPS):
         y = apply(basis[-1][:, None])[:, 0] - beside[-1] * basis[max(step - 2, 0)]
         diagonal.append(y @ basis[-1])
         y -= diagonal[-1] * basis[-1]
@@ -86,11 +93,12 @@ def _power(apply: Product, x: Array, exponent: float, name: str) -> Array:
         exact = beside[-1] <= EPS * abs(diagonal[-1])
         if exact or step >= checkpoint:
             values, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
-            if values[0] < -1e-10 * values[-1] or values[-1] <= 0:
+            if values[0] < NEGATIVE * values[-1] or values[-1] <= 0:
                 raise NotDefiniteError(name)
             powers = np.maximum(values, EPS * values[-1]) ** exponent
             previous, result = result, length * (vectors @ (powers * vectors[0])) @ np.array(basis)
-            if exact or np.linalg.norm(result - previous) <= 1e-6 * np.linalg.norm(result):
+            change = np.linalg.norm(result - previous)
+            if exact or change <= ROOT_TOLERANCE * np.linalg.norm(result):
                 return result
             checkpoint *= 1.5
         basis.append(y / beside[-1])

@@ -1,5 +1,6 @@
 """Give matrices, callbacks and inverses one face: products with blocks of columns."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,11 @@ from .callbacks import guarded, is_callback
 from .common import Array, Matrix, Product, probes
 from .factor import Cholesky
 from .scaling import estimated_units
+
+CHEAP_TO_FACTORIZE = 1000  # unknowns; a smaller matrix is proved definite by its factors
+MASS_STEPS = 60  # of CG: enough for a mass matrix, on a mesh of any size
+PROBING_STEPS = 6  # of CG, in search of a callback's negative curvature
+SETTLED = 1e-8  # a residual below which that search would only find rounding
 
 
 @dataclass(frozen=True)
@@ -32,14 +38,27 @@ def inverse(operator: Any) -> Any:
     return operator.operator if isinstance(operator, Inverse) else Inverse(operator)
 
 
+class Wrapper:
+    """A user's handle on a `Definite`, which hdsa takes out again instead of calling it."""
+
+    definite: "Definite"
+
+
 class Operator:
-    """A general operator: `apply` and `adjoint`."""
+    """A general operator: `apply` and `adjoint`. If it is `optional`, None stands for zero."""
 
     apply: Product
     adjoint: Product
 
-    def __init__(self, value: Any, name: str, shape: tuple[int, int], symmetric: bool = False):
-        self.calls_user = is_callback(value)
+    def __init__(
+        self,
+        value: Any,
+        name: str,
+        shape: tuple[int, int],
+        symmetric: bool = False,
+        optional: bool = False,
+    ) -> None:
+        self.name, self.shape, self.calls_user = name, shape, is_callback(value)
         if isinstance(value, Inverse):
             raise ValueError(f"{name} cannot be an hdsa.inverse. Pass the operator itself.")
         if self.calls_user:
@@ -48,9 +67,21 @@ class Operator:
             x, y = probes(shape[1]), probes(shape[0], 2)[:, 1:]
             checks.require_adjoint(name, self.apply, self.adjoint, x, y)
         else:
+            if optional and value is None:
+                value = sp.csr_array(shape)
             A = checks.matrix(value, name, shape)
             A = checks.symmetric(A, name) if symmetric else A
             self.apply, self.adjoint = A.__matmul__, A.T.__matmul__
+
+    def require_adjoint_in(self, units: Array, weigh: Product) -> None:
+        """Test a callback's adjoint again, on vectors in which no field hides another.
+
+        `units` are those of its input, and `weigh` turns its output into an input of the adjoint.
+        """
+        if self.calls_user:
+            x, other = np.hsplit(units * probes(len(units), 2), 2)
+            y = weigh(self.apply(other)) * probes(self.shape[0])
+            checks.require_adjoint(self.name, self.apply, self.adjoint, x, y)
 
 
 class Definite:
@@ -102,11 +133,11 @@ class DefiniteMatrix(Definite):
 
     def _is_plainly_definite(self) -> bool:
         """CG on noise converges only if A is definite; on a mass matrix, in a few dozen steps."""
-        if not sp.issparse(self.matrix) or self.size < 1000:
+        if not sp.issparse(self.matrix) or self.size < CHEAP_TO_FACTORIZE:
             return False
         noise = probes(self.size) / self.units
         _, outcome = krylov.conjugate_gradients(
-            self.product, noise, krylov.jacobi(self.units), self.units, tol=1e-12, steps=60
+            self.product, noise, krylov.jacobi(self.units), self.units, krylov.TOLERANCE, MASS_STEPS
         )
         return outcome == "converged"
 
@@ -128,11 +159,14 @@ class DefiniteMatrix(Definite):
 
 
 class DefiniteInverse(Definite):
-    """The inverse of another."""
+    """The inverse of another. `solve` may stand in for the other's own."""
 
-    def __init__(self, other: Definite) -> None:
-        super().__init__(other.solve, other.name, 1 / other.units)
+    def __init__(self, other: Definite, solve: Product | None = None) -> None:
+        super().__init__(other.solve if solve is None else solve, other.name, 1 / other.units)
         self.other, self.calls_user = other, other.calls_user
+
+    def apply(self, X: Array) -> Array:
+        return self.product(X)
 
     def solve(self, B: Array) -> Array:
         return self.other.apply(B)
@@ -154,6 +188,8 @@ def definite(
     `units` are known, a callback is spared the products that would find them.
     """
     shape = None if size is None else (size, size)
+    if isinstance(value, Wrapper):
+        value = value.definite
     if isinstance(value, Definite):
         checks.require_shape((value.size, value.size), name, shape)
         return value
@@ -167,7 +203,8 @@ def definite(
         return DefiniteMatrix(matrix, name, solves)
     if shape is None and not hasattr(value, "shape"):
         return value
-    shape = shape or (value.shape[0], value.shape[0])
+    if shape is None:
+        shape = value.shape[0], value.shape[0]
     product = guarded(value, name, shape)
     units = estimated_units(product, shape[0]) if units is None else units
     operator = Definite(product, name, units)
@@ -175,5 +212,24 @@ def definite(
     product = operator.apply
     checks.require_adjoint(name, product, product, x, y)
     # A few steps of CG seek out negative curvature, which a random vector would miss.
-    krylov.conjugate_gradients(product, x / units**2, krylov.jacobi(units), units, 1e-8, steps=6)
+    krylov.conjugate_gradients(
+        product, x / units**2, krylov.jacobi(units), units, SETTLED, PROBING_STEPS
+    )
+    return operator
+
+
+def preconditioned(operator: Definite, value: Any) -> Definite:
+    """The operator, with a user's preconditioner for its CG solves if there is one.
+
+    CG checks its own result, so a preconditioner need not be exactly symmetric.
+    """
+    if value is None:
+        return operator
+    operator, name, size = copy(operator), "preconditioner", operator.size
+    if isinstance(value, Inverse):
+        operator.precondition = definite(value, name, size, solves=False).apply
+    elif is_callback(value):
+        operator.precondition = guarded(value, name, (size, size))
+    else:
+        operator.precondition = checks.matrix(value, name, (size, size)).__matmul__
     return operator

@@ -1,27 +1,37 @@
-"""The file format of saved modes: a versioned .npz without pickle."""
+"""Save arrays whole or not at all, in a versioned .npz file without pickle."""
 
 import io
 import os
 import shutil
 import uuid
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-FORMAT, VERSION = "hdsa.Modes", 1
-AXES = {  # m states, n controls, k modes
-    "singular_values": "k",
-    "control_vectors": "nk",
-    "residuals": "k",  # absent for randomized_gsvd
-    "control": "n",
-    "offsets": "mk",
-    "direction": "m",
-    "slopes": "nk",
-}
+
+@dataclass(frozen=True)
+class Layout:
+    """What a file holds.
+
+    Attributes
+    ----------
+    name, version
+        Written into the file.
+    axes : dict
+        For each array, a letter for each of its axes. Equal letters mean equal lengths.
+    optional : set
+        The arrays that may be absent. They are read as None.
+    """
+
+    name: str
+    version: int
+    axes: dict[str, str]
+    optional: set[str]
 
 
-def write(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], layout: Layout, arrays: dict[str, Any]) -> None:
     """Write beside the target, then put the finished file in its place."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -30,7 +40,7 @@ def write(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
     present = {name: array for name, array in arrays.items() if array is not None}
     try:
         with draft.open("xb") as file:
-            np.savez(file, format=FORMAT, version=VERSION, **present)
+            np.savez(file, format=layout.name, version=layout.version, **present)
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
@@ -40,7 +50,7 @@ def write(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: str | os.PathLike[str], layout: Layout) -> dict[str, Any]:
     """The arrays of a file, once its format, version, checksums and shapes have been checked."""
     content = Path(path).read_bytes()
     foreign = ValueError(f"{path} is not a file of hdsa modes. Load one that Modes.save wrote.")
@@ -49,24 +59,32 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise foreign
     try:
         archive = np.load(io.BytesIO(content), allow_pickle=False)
-        ours = "format" in archive and str(archive["format"]) == FORMAT
+        ours = "format" in archive and str(archive["format"]) == layout.name
         version = int(archive["version"]) if ours else 0
-        arrays = {name: archive[name] for name in AXES if name in archive and version == VERSION}
+        arrays = {
+            name: archive[name]
+            for name in layout.axes
+            if name in archive and version == layout.version
+        }
     except Exception as error:  # zipfile and NumPy have a dozen ways to fail on broken bytes
         raise damaged from error
     if not ours:
         raise foreign
-    if version > VERSION:
+    if version > layout.version:
         raise ValueError(
             f"{path} has format version {version}, from a newer hdsa; this one reads version "
-            f"{VERSION}. Upgrade hdsa."
+            f"{layout.version}. Upgrade hdsa."
         )
     sizes: dict[str, int] = {}
     for name, array in arrays.items():
-        shape = tuple(map(sizes.setdefault, AXES[name], array.shape))
-        if array.ndim != len(AXES[name]) or array.shape != shape or array.dtype.kind != "f":
+        shape = tuple(map(sizes.setdefault, layout.axes[name], array.shape))
+        if array.ndim != len(layout.axes[name]) or array.shape != shape or array.dtype.kind != "f":
             raise damaged
-    arrays = {"residuals": None, **arrays}
-    if arrays.keys() != AXES.keys() or not set(archive) <= {"format", "version", *AXES}:
+    arrays = dict.fromkeys(layout.optional) | arrays
+    if arrays.keys() != layout.axes.keys() or not set(archive) <= {
+        "format",
+        "version",
+        *layout.axes,
+    }:
         raise damaged
     return arrays

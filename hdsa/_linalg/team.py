@@ -5,7 +5,7 @@ seeds, and rounding can never send two of them down different branches.
 """
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -53,8 +53,13 @@ class Team:
             return checks.integer(self.requested, "threads", 1)
         return None if self.comm is None else 1
 
-    def share(self, product: Product, calls_user: bool) -> Product:
-        """The same product, computed by the whole team."""
+    def share(self, product: Product, operators: Iterable[Any]) -> Product:
+        """The same product, computed by the whole team.
+
+        If one of the `operators` that it applies is the user's code, it stays on one thread of
+        each rank, unless the user has asked for more.
+        """
+        calls_user = any(operator.calls_user for operator in operators)
         self.calls_user |= calls_user
         if self.threads is not None:
             product = partial(split, product, small=0)
@@ -66,7 +71,8 @@ class Team:
     def lead(self, algorithm: Callable[[], Result]) -> Result:
         """Run the algorithm on rank 0. All ranks return its result or raise its error."""
         # A callback that has the cores to itself may want them for its own BLAS.
-        with nullcontext() if self.calls_user and not self.threads else limited(self.threads):
+        leave_blas = self.calls_user and self.threads is None
+        with nullcontext() if leave_blas else limited(self.threads):
             if self.comm is None:
                 return algorithm()
             if self.comm.Get_rank() > 0:

@@ -94,7 +94,7 @@ def available() -> int:
 @contextmanager
 def limited(threads: int | None) -> Iterator[None]:
     """Use this many threads of our own, and keep BLAS from competing with them."""
-    token = _limit.set(threads or _limit.get())
+    token = _limit.set(_limit.get() if threads is None else threads)
     try:
         with _serial_blas.held():
             yield

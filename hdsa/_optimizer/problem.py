@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._linalg import checks
 from .._linalg.common import EPS, Array, Matrix, Product, signed_probes
-from .._linalg.factor import LU, Cholesky
+from .._linalg.factor import LU, Cholesky, shared_lu
 from .._linalg.operators import definite
 
 
@@ -108,8 +108,7 @@ class CheckedProblem:
     def jacobian(self, u: Array, z: Array) -> Jacobian:
         """c_u and c_z. If c_u has not changed since the last call, neither have its factors."""
         c_u, c_z = self.derivatives("residual_jacobians", u, z)
-        if self._factors is None or (c_u != self._factors.matrix).nnz:
-            self._factors = LU(c_u, JACOBIAN)
+        self._factors = shared_lu(c_u, JACOBIAN)  # held, so that the next call finds them
         return Jacobian(self._factors.matrix, c_z, self._factors)
 
     def preconditioner(self, R: Matrix) -> Product:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._linalg.common import Array, ConvergenceError, Matrix, Product, probes
-from .._linalg.factor import LU
+from .._linalg.factor import LU, shared_lu
 from .problem import CheckedProblem
 
 Mask = NDArray[np.bool_]
@@ -75,7 +75,7 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
 def _solver(c_u: Matrix, lu: LU | None) -> Product:
     """A solve with c_u. It gives zeros if c_u is singular, as a wrong one may be."""
     try:
-        factors = LU(c_u, "c_u") if lu is None else lu
+        factors = shared_lu(c_u, "c_u") if lu is None else lu
     except ConvergenceError:
         return np.zeros_like
     return lambda loads: np.nan_to_num(factors.solve(loads), posinf=0, neginf=0)

@@ -24,6 +24,7 @@ NOISE_MARGIN = 30  # how far a step may exceed our one sample of the rounding no
 FAST = 0.3  # old factors serve for as long as each step is this much shorter than the last
 SHORTEST = 1e-12  # share of a Newton step
 MAX_STEPS = 200
+NUDGE = 1e4 * EPS  # a relative change that float64 resolves well, and float32 not at all
 
 
 def solve_state(problem: Problem, control: Any, guess: Any = None) -> Array:
@@ -47,6 +48,11 @@ def solve_state(problem: Problem, control: Any, guess: Any = None) -> Array:
     u = solver.solve(u)
     warn_if_inaccurate(solver.jacobian.lu.error, "The state", f"{JACOBIAN} is ill-conditioned.")
     return u
+
+
+def _required(length: float) -> float:
+    """Deuflhard's bound on the next step's size beside this one's, after a share of it."""
+    return 1 - length / 4
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ class Newton:
     def solve(self, u: Array, jacobian: Jacobian | None = None) -> Array:
         """The state, starting from u. The factors of a nearby `jacobian` are tried first."""
         fresh = jacobian is None
-        self.jacobian = jacobian or self.problem.jacobian(u, self.z)
+        self.jacobian = self.problem.jacobian(u, self.z) if jacobian is None else jacobian
         self.peak, self.noise = abs(u), np.zeros(len(u))
         now = self._at(u)
         for _ in range(MAX_STEPS):
@@ -88,7 +94,7 @@ class Newton:
                 shrinkage = self._shrinkage(now, trial)
                 if self._relative(now.step, now).max() <= (STALLED if fresh else TOLERANCE):
                     return now.u
-            if shrinkage <= 3 / 4:
+            if shrinkage <= _required(1.0):
                 now = trial
             elif fresh:
                 now = self._damped(now)
@@ -139,9 +145,9 @@ class Newton:
         length = 1 / 2
         while length > SHORTEST:
             trial, shrinkage = self._try(now, length)
-            if shrinkage <= 1 - length / 4:
+            if shrinkage <= _required(length):
                 return trial
-            length /= 2 if length > 0.1 else 8
+            length /= 2 if length > 1 / 10 else 8  # once halving has failed, the step is far off
         raise self._failure(now)
 
     def _failure(self, now: _Iterate) -> ConvergenceError:
@@ -160,7 +166,7 @@ class Newton:
 
     def _is_coarse(self, now: _Iterate) -> bool:
         """Whether the residual is flat or rough on a scale far above float64's rounding."""
-        nudge = 1e4 * EPS * now.u * signed_probes(len(now.u))[:, 0]
+        nudge = NUDGE * now.u * signed_probes(len(now.u))[:, 0]
         try:
             ahead, behind = (self.problem.residual(now.u + d, self.z) for d in (nudge, -nudge))
         except checks.NotFiniteError:

@@ -9,9 +9,9 @@ from skfem import Basis, BilinearForm, ElementQuad1, ElementQuad2, LinearForm
 from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
-from .._beyond.smoothing import ResidualNorm
 from .._linalg import checks
 from .._linalg.common import Array, Matrix
+from .._linalg.squared import squared
 from .._optimizer.optimize import Optimum, optimize
 from .._weights import Weights
 from ._shared import (
@@ -154,7 +154,8 @@ class ThermalFluid(QuadraticObjective):
             divergence_weight, "divergence_weight"
         )
         W_inv = self._free @ sp.diags_array(1 / W) + self._fixed  # Dirichlet rows keep weight 1
-        L = ResidualNorm(optimum._at.c_u, optimum._at.lu, W_inv @ self.state_mass @ W_inv)
+        c_u, _ = self.residual_jacobians(optimum.state, optimum.control)
+        L = squared(c_u, W_inv @ self.state_mass @ W_inv)
         return Weights(L, elliptic_precision(self._wall_stiffness, self.control_mass, alpha, beta))
 
     def initial_guess(self) -> tuple[Array, Array]:

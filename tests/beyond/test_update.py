@@ -77,7 +77,7 @@ def test_kinds_of_operators(toy, form):
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
 def test_square_roots(form):
     A = sp.diags_array([-1.0, -1, 5, -1, -1], offsets=[-7, -1, 0, 1, 7], shape=(50, 50)).toarray()
-    L = hdsa.Weights(form(A + np.diag(np.arange(50))), [[1]])._state
+    L = hdsa.Weights(form(A + np.diag(np.arange(50))), [[1]]).operators(50, 1)[0]
     root, inverse_root = L.root(np.eye(50)), L.inverse_root(np.eye(50))
     assert distance(root @ root.T, L.apply(np.eye(50))) < 1e-6
     assert distance(L.apply(inverse_root @ inverse_root.T), np.eye(50)) < 1e-6

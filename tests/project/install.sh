@@ -31,4 +31,9 @@ echo "The examples, from a wheel"
 env/bin/python -m pip wheel --quiet --no-deps --wheel-dir wheels ./source
 install "$(echo wheels/*.whl)[examples]"
 env/bin/python -m doctest README.md
-env/bin/python -c 'import hdsa.examples.plotting'
+env/bin/python -c '
+from importlib.resources import files
+from pathlib import Path
+import hdsa.examples.plotting
+def modules(folder): return {path.relative_to(folder) for path in Path(folder).rglob("*.py")}
+assert modules(files("hdsa")) == modules("source/hdsa")'

@@ -1,0 +1,106 @@
+"""A' M^-1 A, which is dense, through its sparse parts."""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from . import checks
+from .common import Array
+from .factor import shared_lu
+from .operators import Definite, DefiniteMatrix, Wrapper
+from .superlu import SingularError
+
+
+def squared(A: Any, M: Any) -> Any:
+    """The operator A' M^-1 A, kept as its two sparse parts.
+
+    With a mass matrix M, this is the square of the differential operator that A discretizes: the
+    norm of a residual, or a bi-Laplacian prior. It serves as either of the `Weights`.
+
+    Parameters
+    ----------
+    A : (size, size) matrix
+        Not singular. It need not be symmetric.
+    M : (size, size) matrix
+        Symmetric positive definite.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        Multiplied or divided by a positive number, it stays sparse.
+    """
+    A = sp.csr_array(checks.matrix(A, "A of squared", None))
+    M = checks.symmetric(checks.matrix(M, "M of squared", A.shape), "M of squared")
+    return SquaredOperator(Squared(A, DefiniteMatrix(sp.csr_array(M), "M of squared", False)))
+
+
+class Squared(Definite):
+    """factor * A' M^-1 A. A product takes a solve with M, and a solve takes two with A."""
+
+    calls_user = False
+    factor = 1.0
+
+    def __init__(self, A: Any, M: DefiniteMatrix) -> None:
+        try:
+            self.A, self.M, self.lu = A, M, shared_lu(A, "A of squared")
+        except SingularError as error:
+            raise ValueError(str(error)) from None
+        super().__init__(self.apply, "squared(A, M)", (A.power(2).T @ M.units**2) ** -0.5)
+
+    def times(self, factor: float) -> "Squared":
+        scaled = copy(self)
+        scaled.factor, scaled.units = self.factor * factor, self.units / np.sqrt(factor)
+        scaled.product = scaled.apply
+        return scaled
+
+    def apply(self, X: Array) -> Array:
+        return self.factor * (self.A.T @ self.M.solve(self.A @ X))
+
+    def solve(self, B: Array) -> Array:
+        return self.lu.solve(self.M.apply(self.lu.solve(B, "T"))) / self.factor
+
+    def root(self, X: Array) -> Array:
+        return np.sqrt(self.factor) * (self.A.T @ self.M.inverse_root(X))
+
+    def inverse_root(self, X: Array) -> Array:
+        return self.lu.solve(self.M.root(X)) / np.sqrt(self.factor)
+
+
+class SquaredOperator(LinearOperator, Wrapper):
+    """What `squared` returns: the same, with the products that users expect."""
+
+    definite: Squared
+
+    def __init__(self, definite: Squared) -> None:
+        super().__init__(float, (definite.size, definite.size))
+        self.definite = definite
+
+    def _matmat(self, X: Any) -> Array:
+        return self.definite.apply(checks.dense(X))
+
+    def _adjoint(self) -> "SquaredOperator":
+        return self
+
+    _transpose = _adjoint
+
+    def __mul__(self, other: Any) -> Any:
+        return self._times(other) if _is_positive(other) else super().__mul__(other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self._times(other) if _is_positive(other) else super().__rmul__(other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self._times(1 / other) if _is_positive(other) else super().__truediv__(other)
+
+    def _times(self, factor: float) -> "SquaredOperator":
+        return SquaredOperator(self.definite.times(float(factor)))
+
+    def __repr__(self) -> str:
+        return f"<squared: A' M^-1 A of size {self.shape[0]}>"
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and bool(0 < value < np.inf)
