@@ -210,3 +210,30 @@ def test_a_field_whose_solution_is_zero():
     state = hdsa.solve_state(problem, np.r_[np.zeros(72), np.ones(72)], guess=np.ones(98))
     assert abs(state[:49]).max() < 1e-25
     assert distance(state[49:], hdsa.solve_state(membrane(cubic=60), np.ones(72))) < 1e-12
+
+
+def least_squares_optimum(problem):
+    """Of a linear problem without regularization, by NumPy's SVD on scaled columns."""
+    S = la.solve(problem.A.toarray(), problem.B.toarray())
+    root = la.cholesky(problem.state_mass.toarray())
+    scale = np.linalg.norm(root @ S, axis=0)
+    return np.linalg.lstsq(root @ S / scale, root @ problem.target)[0] / scale
+
+
+@pytest.mark.parametrize("decades", [6, -6, 12, -12])
+def test_scalar_controls_of_unlike_units_that_the_mass_weighs_alike(decades):
+    problem, units = membrane(controls=3), 10.0 ** np.array([-decades, 0, decades])
+    problem.B, problem.R = problem.B @ diagonal(units), 0 * problem.R
+    problem.control_mass = np.eye(3)
+    optimum = hdsa.optimize(problem)
+    assert_allclose(optimum.control, least_squares_optimum(problem), rtol=1e-6)
+    # A discrepancy that equals the state is undone by switching the control off.
+    assert_allclose(optimum.sensitivity().control_change(optimum.state), -optimum.control)
+
+
+def test_a_control_that_decays_over_hundreds_of_decades():
+    eye = sp.eye_array(400, format="csr")
+    A, target = eye - 0.5 * sp.eye_array(400, k=-1), np.eye(400)[0]
+    S = la.inv(A.toarray())
+    found = hdsa.optimize(Semilinear(A, eye, eye, eye, eye, target)).control
+    assert distance(found, la.solve(S.T @ S + np.eye(400), S.T @ target)) < 1e-8

@@ -70,7 +70,7 @@ class LU:
     ) -> None:
         self.matrix = A = sp.csr_array(matrix, dtype=float, copy=True)
         A.eliminate_zeros()
-        superlu.require_full_pattern(A, name)
+        superlu.require_no_empty_line(A, name)
         self.magnitudes, self._name = abs(A), name
         self._sizes = unknown_sizes(A)
         with np.errstate(all="ignore"):  # bad factors may overflow; the test then rejects them
@@ -78,7 +78,8 @@ class LU:
             if solver is None or (test is None and self._is_singular(solver)):
                 raise SingularError(
                     f"{name} is singular, or so nearly that rounding leaves no digit. Is a "
-                    "boundary condition missing, or a constant such as the pressure's left free?"
+                    "boundary condition missing, or a constant such as the pressure's left free? "
+                    "If it is singular only at this state, start from another guess."
                 )
         self._solver, self.error = solver, solver.error
 

@@ -206,7 +206,7 @@ def definite(
     if shape is None:
         shape = value.shape[0], value.shape[0]
     product = guarded(value, name, shape)
-    units = estimated_units(product, shape[0]) if units is None else units
+    units = estimated_units(product, np.ones((shape[0], 1))) if units is None else units
     operator = Definite(product, name, units)
     x, y = np.hsplit(units * probes(shape[0], 2), 2)
     product = operator.apply

@@ -43,12 +43,13 @@ def power_of_two(x: Array) -> Array:
     return np.ldexp(1.0, np.frexp(x)[1])
 
 
-def estimated_units(product: Product, size: int) -> Array:
+def estimated_units(product: Product, start: Array) -> Array:
     """About diag(A)^-1/2, as a column, for a definite A that is known only by its products.
 
     This is Ruiz's iteration, with the sizes of the rows estimated from products with noise.
+    If the units that it `start`s from will do, they only get a common factor.
     """
-    units, noise = np.ones((size, 1)), probes(size, 3)
+    units, noise = start, probes(len(start), 3)
     for sweep in range(SWEEPS):
         rows = abs(units * product(units * noise)).max(axis=1, keepdims=True)
         if not rows.all():  # a singular operator, which the caller will find out

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 from .common import ConvergenceError, Matrix
@@ -27,7 +26,7 @@ class SingularError(ConvergenceError):
 def factorize(matrix: Matrix, name: str, options: dict[str, Any]) -> Any:
     """SuperLU's factors, or None if it meets a pivot that is exactly zero."""
     try:
-        return splu(_csc(matrix), **options)
+        return splu(_csc(_with_diagonal(matrix)), **options)
     except (MemoryError, RuntimeError, SystemError) as error:  # it reports memory as all three
         if "singular" in str(error):
             return None
@@ -38,10 +37,21 @@ def factorize(matrix: Matrix, name: str, options: dict[str, Any]) -> Any:
         ) from error
 
 
-def require_full_pattern(A: Matrix, name: str) -> None:
-    """Refuse a CSR matrix that is singular whatever its values. SuperLU can crash on those."""
-    if A.diagonal().all():
-        return
+def _with_diagonal(matrix: Matrix) -> Matrix:
+    """The matrix with its whole diagonal stored, zeros too.
+
+    SuperLU can crash if it comes to a column that has no stored entry left to pivot on.
+    """
+    missing = np.flatnonzero(matrix.diagonal() == 0)
+    if not missing.size:
+        return matrix
+    A = sp.coo_array(matrix)
+    places = np.r_[A.row, missing], np.r_[A.col, missing]
+    return sp.coo_array((np.r_[A.data, np.zeros(len(missing))], places), A.shape)
+
+
+def require_no_empty_line(A: Matrix, name: str) -> None:
+    """Name the first empty row or column of a CSR matrix."""
     size = A.shape[0]
     for kind, counts, cure in (
         ("row", np.diff(A.indptr), "A Dirichlet row needs a 1 on the diagonal."),
@@ -53,12 +63,6 @@ def require_full_pattern(A: Matrix, name: str) -> None:
                 f"{name} is singular: {kind} {empty[0]} is empty ({empty.size} of {size} are). "
                 f"{cure} If the entries vanish only at this state, start from another guess."
             )
-    missing = size - structural_rank(_csc(A).T)
-    if missing:
-        raise SingularError(
-            f"{name} is singular: by its pattern of zeros, {missing} of its {size} unknowns are "
-            "left without an equation. Is a condition given twice, or a field over-constrained?"
-        )
 
 
 def nodal_order(A: Matrix, nodes: Any) -> Any:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._linalg import checks
-from .._linalg.common import EPS, Array, Matrix, Seed, probes
+from .._linalg.common import EPS, Array, Mask, Matrix, Seed, probes
 from .._linalg.factor import LU
 from .problem import BLOCKS, CheckedProblem, Problem
-from .sizes import OUTSIDE_DOMAIN, Mask, sizes
+from .sizes import OUTSIDE_DOMAIN, sizes
 
 # Steps are shares of each unknown's size. The usual one settles most right derivatives at once.
 USUAL_STEP = 1e-4

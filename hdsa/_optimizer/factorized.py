@@ -100,7 +100,7 @@ def _inversion_error(at: Linearization, solve: Product) -> float:
 
     It has to recover noise, and its own answer to noise, which is smooth as results are.
     """
-    units = at.problem.mass.units
+    units = at.units
     noise = probes(len(units))
     known = np.hstack([units * noise, solve(noise / units)])
     if not np.isfinite(known).all():

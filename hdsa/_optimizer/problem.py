@@ -111,13 +111,16 @@ class CheckedProblem:
         self._factors = shared_lu(c_u, JACOBIAN)  # held, so that the next call finds them
         return Jacobian(self._factors.matrix, c_z, self._factors)
 
-    def preconditioner(self, R: Matrix) -> Product:
-        """The inverse of a regularization R, or of the mass matrix if R is not definite."""
+    def preconditioner(self, R: Matrix, units: Array) -> Product:
+        """The inverse of a regularization R or, if R is not definite, of the mass in H's units."""
         if self._regularization is None or (self._regularization[0] != R).nnz:
             try:
-                self._regularization = R, Cholesky((R + R.T) / 2, "The regularization").solve
+                solve = Cholesky((R + R.T) / 2, "The regularization").solve
             except checks.NotDefiniteError:
-                self._regularization = R, self.mass.solve
+                ratio = units / self.mass.units
+                self._regularization = R, lambda X: ratio * self.mass.solve(ratio * X)
+            else:
+                self._regularization = R, solve
         return self._regularization[1]
 
     def derivatives(self, method: str, *arguments: Array) -> list[Matrix]:

@@ -4,14 +4,22 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg.common import EPS, Array, signed_probes
+from .._linalg.common import EPS, Array, Mask, signed_probes
+from .._linalg.scaling import estimated_units
 from .problem import CheckedProblem
+from .state import NOISE_MARGIN
 
 
 class Linearization:
-    """The model's derivatives at a control z and its state u."""
+    """The model's derivatives at a control z and its state u.
 
-    def __init__(self, problem: CheckedProblem, u: Array, z: Array) -> None:
+    `units` is a column with about diag(H)^-1/2. The mass matrix cannot stand in for it, since a
+    user may well weigh a length and a pressure alike there. That of an earlier point will do.
+    """
+
+    def __init__(
+        self, problem: CheckedProblem, u: Array, z: Array, units: Array | None = None
+    ) -> None:
         self.problem, self.u, self.z = problem, u, z
         self.jacobian = problem.jacobian(u, z)
         self.c_u, self.c_z, self.lu = self.jacobian.c_u, self.jacobian.c_z, self.jacobian.lu
@@ -23,6 +31,7 @@ class Linearization:
         c_uu, c_zu, c_zz = problem.derivatives("residual_hessians", u, z, self.adjoint)
         # The Hessian of the Lagrangian.
         self.L_uu, self.L_zu, self.L_zz = self.J_uu + c_uu, self.J_zu + c_zu, J_zz + c_zz
+        self.units = estimated_units(self.hessian, problem.mass.units) if units is None else units
 
     @cached_property
     def state_noise(self) -> Array:
@@ -38,6 +47,10 @@ class Linearization:
         dp = EPS * p + abs(self.lu.solve(loads, "T")).max(axis=1)
         own = EPS * (abs(self.J_z) + abs(self.L_zz) @ abs(self.z))
         return own + abs(self.c_z).T @ dp + abs(self.L_zu) @ du
+
+    def is_noise(self, load: Array) -> Mask:
+        """A mask of the entries of a load that are no larger than the gradient's rounding."""
+        return abs(load) <= NOISE_MARGIN * self.gradient_noise
 
     def tangent(self, V: Array) -> Array:
         """S V."""

@@ -14,7 +14,8 @@ from .reduced import Linearization
 from .state import NOISE_MARGIN, SHORTEST, TOLERANCE, Newton
 
 LOCAL_MARGIN = 30  # how much looser the tolerance is for one control than for the norm of all
-ZERO = 0.1  # a control whose rounding noise is this large beside it is zero, not inaccurate
+POLISHES = 15  # steps for single controls, once the norm of all has converged
+STALLS = 3  # steps without progress that show rounding to be the limit
 CG_TOLERANCE = 1e-8  # so that one step solves a quadratic problem to the default tol
 CG_STEPS = 100  # past these, factorizing H is cheaper
 ARMIJO = 1e-4  # the share of the predicted decrease that a step has to deliver
@@ -27,53 +28,70 @@ class Search:
         self.problem, self.tol = problem, tol
         self.u, self.z = problem.state, problem.control
         self.peak = abs(self.z)
+        self.sizes: list[float] = []  # the norms of the Newton steps so far
+        self.polishes = 0
         self.error = 0.0  # of the control, if rounding ends the search before the tolerance does
 
     def run(self, max_iterations: int, report: Callable[[], object]) -> Linearization:
         self.u = Newton(self.problem, self.z).solve(self.u)
         self.objective = self.problem.objective(self.u, self.z)
-        previous = np.inf
-        for iteration in range(max_iterations + 1):
-            at = Linearization(self.problem, self.u, self.z)
-            step, convex = _newton_step(at, -at.gradient)
-            size = self._norm(step)
-            if self._has_converged(at, step, stalled=size > previous / 2):
-                break
-            if iteration == max_iterations:
+        at = Linearization(self.problem, self.u, self.z)
+        step, convex = _newton_step(at, -at.gradient)
+        while not self._has_converged(at, step, last_chance=len(self.sizes) == max_iterations):
+            if len(self.sizes) > max_iterations:
                 raise ConvergenceError(
                     f"optimize did not converge in {max_iterations} steps: the next has norm "
-                    f"{size:.1e}, and the control {self._norm(self.z):.1e}. Raise "
-                    "max_iterations or tol, or improve initial_guess."
+                    f"{self.sizes[-1]:.1e}, and the control {self._norm(self.z):.1e}. Raise "
+                    "max_iterations or tol, improve initial_guess, or add regularization."
                 )
             self.u, self.z, self.objective = _line_search(at, self.objective, step)
-            self.peak, previous = np.maximum(self.peak, abs(self.z)), size
+            self.peak = np.maximum(self.peak, abs(self.z))
             report()
-        noise = probes(len(self.z)) / self.problem.mass.units
-        if not (convex and _newton_step(at, noise[:, 0])[1]):
+            at = Linearization(self.problem, self.u, self.z, at.units)
+            step, convex = _newton_step(at, -at.gradient)
+        if not (convex and _newton_step(at, (probes(len(self.z)) / at.units)[:, 0])[1]):
             raise ConvergenceError(
                 "optimize stopped where the gradient vanishes but the Hessian is not positive "
-                "definite. Change initial_guess to leave a saddle, or add regularization."
+                "definite, or so ill-conditioned that rounding hides whether it is. If this is a "
+                "saddle, change initial_guess. If not, add regularization, or weaken any penalty "
+                "in the objective that the equation does not have too."
             )
         return at
 
-    def _has_converged(self, at: Linearization, step: Array, stalled: bool) -> bool:
+    def _has_converged(self, at: Linearization, step: Array, last_chance: bool) -> bool:
         """Whether the step is small, in norm and for each control, or is mere rounding noise."""
+        size = self._norm(step)
+        self.sizes.append(size)
         # An optimum at zero never gets a step that is small beside it, only beside its past.
-        sizes = abs(self.z) + EPS**2 / self.tol * self.peak
-        scale = self._norm(self.z) + EPS**2 / self.tol * self._norm(self.peak)
-        small_in_norm = self._norm(step) <= self.tol * scale
-        if not (small_in_norm or stalled):
+        past = EPS**2 / self.tol * self.peak
+        scale = self._norm(self.z) + self._norm(past)
+        if size <= self.tol * scale:
+            self.polishes += 1
+            if last_chance or self.polishes > POLISHES:
+                return True
+            return self._each_has_settled(at, step, abs(self.z) + past)
+        if not (self._has_stalled() and at.is_noise(at.gradient).all()):
             return False
-        is_noise = abs(at.gradient) <= NOISE_MARGIN * at.gradient_noise
-        if small_in_norm:
-            # The norm may hide a control whose unit is small, so each meets its neighbours too.
-            mass = self.problem.mass.matrix
-            near = abs(mass) if mass is not None else sp.eye_array(len(step))
-            is_small = near @ abs(step) <= LOCAL_MARGIN * self.tol * (near @ sizes)
-            return bool((is_small | is_noise).all())
-        if is_noise.all() and self._norm(step) < ZERO * scale:
-            self.error = self._norm(step) / scale
-        return bool(is_noise.all())
+        is_zero = at.is_noise(at.hessian(self.z)).all()
+        self.error = 0.0 if is_zero else size / scale
+        return True
+
+    def _has_stalled(self) -> bool:
+        """Whether the last few steps have failed to halve the one before them."""
+        recent = self.sizes[-STALLS - 1 :]
+        return len(recent) > STALLS and min(recent[1:]) > recent[0] / 2
+
+    def _each_has_settled(self, at: Linearization, step: Array, sizes: Array) -> bool:
+        """The norm may hide a control whose unit is small, so each meets its neighbours too."""
+        mass = self.problem.mass.matrix
+        near = sp.eye_array(len(step)) if mass is None else abs(mass)
+        settled = near @ abs(step) <= LOCAL_MARGIN * self.tol * (near @ sizes)
+        if not settled.all():
+            settled |= at.is_noise(at.gradient)
+        if self._has_stalled():  # a control that decays has a tail that no step resolves
+            in_units = abs(step) / at.units[:, 0]
+            settled |= in_units <= LOCAL_MARGIN * CG_TOLERANCE * np.linalg.norm(in_units)
+        return bool(settled.all())
 
     def _norm(self, z: Array) -> float:
         return float(np.sqrt(z @ self.problem.mass.apply(z[:, None])[:, 0]))
@@ -81,7 +99,7 @@ class Search:
 
 def _newton_step(at: Linearization, load: Array) -> tuple[Array, bool]:
     """H^-1 load and True, or a direction of descent and False if H is not positive definite."""
-    precondition, units = at.problem.preconditioner(at.L_zz), at.problem.mass.units
+    precondition, units = at.problem.preconditioner(at.L_zz, at.units), at.units
     step, outcome = conjugate_gradients(
         at.hessian, load[:, None], precondition, units, CG_TOLERANCE, CG_STEPS
     )

@@ -8,13 +8,10 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from .._linalg.common import Array, ConvergenceError, Matrix, Product, probes
+from .._linalg.common import Array, ConvergenceError, Mask, Matrix, Product, probes
 from .._linalg.factor import LU, shared_lu
 from .problem import CheckedProblem
-
-Mask = NDArray[np.bool_]
 
 OUTSIDE_DOMAIN = (ValueError, ArithmeticError, RuntimeError)  # NaN, overflow, a failed inner solve
 PENALTY = 1e14  # an unknown that weighs this much more in J than its peers drowns them in rounding
