@@ -6,7 +6,7 @@ van Bloemen Waanders (arXiv:2210.09037). The modules beside this one are the pap
     _sensitivity   Sections 2 and 3.3   the operator F' = -H^-1 B
     _weights       Section 3.4          the norm of a discrepancy
     kronecker      Sections 4.1, 4.3    Theorems 1 and 2
-    _randomized    Section 4.2          Algorithm 1
+    _randomized    Section 4.2          Algorithm 1, which `randomized_gsvd` runs
     _cholqr        Section 4.2          Algorithm 2
     _modes         Section 4.5          the result
     examples       Section 5            the three problems

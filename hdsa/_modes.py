@@ -29,7 +29,8 @@ FILE = storage.Layout(
 class Modes:
     """Discrepancies theta_N of unit norm, and how they move the optimum: F' theta_N = sigma_N w_N.
 
-    They come from `gsvd`, `randomized_gsvd` or `Modes.load`; the constructor is private.
+    They come from `gsvd`, `randomized_gsvd` or `Modes.load`; the constructor is private. The
+    equation holds up to `residuals`, or for a sketch up to an error that is not known.
 
     Attributes
     ----------

@@ -13,15 +13,15 @@ from ._linalg.operators import Definite, Operator, definite, preconditioned
 class Response(ABC):
     """S and H^-1, in the two combinations in which F' and its transpose use them.
 
-    These hold all the large solves of Section 4.4. An optimizer may have a faster way to do them
-    together than one after the other.
+    These hold the solves with the model that Section 4.4 counts. An optimizer may have a faster
+    way to do them together than one after the other.
     """
 
     operators: tuple[Operator | Definite, ...] = ()
 
     @abstractmethod
     def solve(self, Y: Array, R: Array) -> Array:
-        """H^-1 (S'Y + R)."""
+        """H^-1 (S^T Y + R)."""
 
     @abstractmethod
     def solve_transposed(self, R: Array) -> tuple[Array, Array]:
@@ -29,7 +29,7 @@ class Response(ABC):
 
 
 class Sensitivity:
-    """The operator F' = -H^-1 B of equation (8), at a minimum z-bar of J(S(z), z).
+    """The operator F' = -H^-1 B of equation (8), at a minimum z-bar of problem (2).
 
     An operator may be an array, a sparse matrix or a LinearOperator; a symmetric one may also be
     a function of a vector. Inputs are copied or wrapped, and never modified.
@@ -41,7 +41,7 @@ class Sensitivity:
     control_mass : (n, n) operator
         M_z, the inner product of controls.
     state_jacobian : (m, n) operator
-        S = dS/dz, the derivative of the solution with respect to the control, with its adjoint.
+        S, the derivative of the solution with respect to the control, with its adjoint.
     objective_gradient : (m,)
         g, the derivative of J in the state. No inverse mass matrix belongs in it.
     objective_hessian : (m, m) operator
@@ -63,12 +63,13 @@ class Sensitivity:
 
     Notes
     -----
-    With C = S' J_uu + J_zu, equation (14) says that a discrepancy delta moves the optimum by
+    The paper takes J_zu = 0. Keeping that term of equation (13), and with C = S^T J_uu + J_zu,
+    equation (14) says that a discrepancy delta with the derivative D moves the optimum by
 
-        F' delta = -H^-1 (C delta(z-bar) + delta'(z-bar)' g).
+        F' delta = -H^-1 (C delta(z-bar) + D^T g).
 
     So F' sees only two things of it: the value y = delta(z-bar), of length m, and the slope as the
-    objective feels it, s = delta'(z-bar)' g, of length n.
+    objective feels it, s = D^T g, of length n.
     """
 
     def __init__(
@@ -119,7 +120,7 @@ class Sensitivity:
         return -self._response.solve(self._J_uu.apply(values), self._J_zu.apply(values) + slopes)
 
     def adjoint(self, R: Array) -> Array:
-        """Its transpose, by equation (15): [C'v; v] with v = -H^-1 r, for each column r of R."""
+        """Its transpose, by equation (15): [C^T v; v] with v = -H^-1 r, for each column r of R."""
         SV, V = self._response.solve_transposed(-R)
         return np.vstack([self._J_uu.apply(SV) + self._J_zu.adjoint(V), V])
 

@@ -2,14 +2,15 @@
 
 Algorithm 1 meets two kinds of vector in the rank-2 Kronecker form (16). Each is fixed by one
 vector of length m and one of length n, which we store on top of each other. With (x) for the
-Kronecker product and g for the gradient of the objective in the state:
+Kronecker product, ^T for a transpose, and g for the gradient of the objective in the state:
 
     a load       [u; v]  stands for  [u; u (x) M_z z-bar] + [0; g (x) M_z v],   equation (17);
-    a parameter  [y; s]  stands for  [y; 0] + [-(z-bar's) u_0; u_0 (x) M_z^-1 s].
+    a parameter  [y; s]  stands for  [y; 0] + [-(s^T z-bar) u_0; u_0 (x) M_z^-1 s].
 
-Here u_0 = L^-1 g / (g'L^-1 g). Loads are what B' returns. Parameters are vectors theta, and by
-equation (6) this one is the discrepancy delta(z) = y + u_0 s'(z - z-bar). The dot product of a load
-and a parameter in R^p is that of the two stored columns.
+Here u_0 = L^-1 g / (g^T L^-1 g); if g = 0, then u_0 and s are zero. Loads are what B^T returns.
+Parameters are vectors theta, and by equation (6) this one is the discrepancy
+delta(z) = y + u_0 s^T (z - z-bar). The dot product of a load and a parameter in R^p is that of the
+two stored columns.
 """
 
 import numpy as np
@@ -40,7 +41,7 @@ class KroneckerForm:
     forward
         Takes parameters theta to the changes of the control F' theta = -H^-1 B theta.
     adjoint
-        Takes an (n, d) array R to the loads F'^T R = -B' H^-1 R.
+        Takes an (n, d) array R to the loads F'^T R = -B^T H^-1 R.
     u_0 : (m,)
         The one field along which every parameter varies with the control.
     """
@@ -65,9 +66,10 @@ class KroneckerForm:
         Apply equation (11) to the load [u; v], and use the identities of its proof. The terms in
         beta and x cancel, and so does M_z^-1. What is left is the parameter
 
-            [L^-1 u; (g'L^-1 g) Gamma^-1 v].
+            [L^-1 u; (g^T L^-1 g) Gamma^-1 v].
 
         Cancelling on paper costs no digits. In floating point it would, if beta is large.
+        Algorithm 1 applies these two blocks inside `orthonormal_parameters`.
         """
         u, v = np.split(loads, [self.m])
         return np.vstack([self.L_inv.apply(u), self.g_L_inv_g * self.Gamma_inv.apply(v)])
@@ -75,30 +77,33 @@ class KroneckerForm:
     def sketch(self, width: int, rng: Seed = None) -> Array:
         """Theorem 2: columns that `forward` maps as it would standard normal vectors in R^p.
 
-        What is standard normal depends on the units. We take those in which the diagonals of L
-        and M_z are 1, so that the user's choice has no effect.
+        What is standard normal depends on the units. So that the user's choice has no effect,
+        we take those in which the diagonal of L is 1 and that of M_z is 1 / n. On a uniform mesh
+        of the unit square, these are nearly the paper's.
         """
         width, rng = checks.integer(width, "width", 1), checks.generator(rng)
-        state_unit, control_unit = 1 / self.L_inv.units, self.M_z.units
-        a = control_unit * self.M_z.apply(self.z_bar[:, None])  # M_z z-bar
+        state_unit, control_unit = 1 / self.L_inv.units, self.M_z.units / np.sqrt(self.n)
+        Mz = control_unit * self.M_z.apply(self.z_bar[:, None])
         g = state_unit * self.g[:, None]
-        omega_0, x, y = (rng.standard_normal((size, width)) for size in (self.m, self.m, self.n))
-        # In the theorem's covariance, a'omega_z and g'omega_u are one and the same number, and
-        # all else is independent. So y's part along a is replaced with x's part along g.
-        a_hat, g_hat = normalized(a), normalized(g)
-        omega_u = la.norm(a) * x
-        omega_z = la.norm(g) * (y + a_hat * (g_hat.T @ x - a_hat.T @ y))
+        omega_0, xi, eta = (rng.standard_normal((size, width)) for size in (self.m, self.m, self.n))
+        # In the theorem's covariance, Mz . omega_z and g . omega_u are one and the same number, and
+        # all else is independent. So eta's part along Mz is replaced with xi's part along g.
+        Mz_hat, g_hat = normalized(Mz), normalized(g)
+        omega_u = la.norm(Mz) * xi
+        omega_z = la.norm(g) * (eta + Mz_hat * (g_hat.T @ xi - Mz_hat.T @ eta))
         values = state_unit * (omega_0 + omega_u)
         slopes = self.M_z.apply(control_unit * omega_z)
         return np.vstack([values, slopes])
 
     def orthonormal_controls(self, Y: Array) -> tuple[Array, Array]:
-        """CholQR in M_z: Q and M_z Q, where Q spans the columns of Y and Q' M_z Q = I."""
+        """CholQR in M_z: Q and M_z Q, where Q spans the columns of Y and Q^T M_z Q = I."""
         Q, MQ, _ = cholqr(Y, self.M_z)
         return Q, MQ
 
     def orthonormal_parameters(self, loads: Array) -> tuple[Array, Array]:
-        """CholQR in M_theta: Q and R with `inverse_metric(loads)` = QR and Q' M_theta Q = I.
+        """CholQR in M_theta: Q and R with `inverse_metric(loads)` = QR and Q^T M_theta Q = I.
+
+        That is line 12. Line 7, which is CholQR of the loads in M_theta^-1, keeps the same Q.
 
         The two parts of Theorem 1's result are orthogonal, and may differ in size by any factor.
         So each gets a basis of its own, and one small QR joins them.

@@ -50,8 +50,8 @@ report = Report("4_3_sketch", output)
 rng = np.random.default_rng(seed)
 m, n = 3, 2
 toy = Dense.random(m, n, rng)
-# The package draws in units in which the diagonals of L and M_z are 1, so we work in those.
-toy = replace(toy, L=np.eye(m), M_z=toy.M_z / np.sqrt(np.outer(*[toy.M_z.diagonal()] * 2)))
+# The package draws in units in which the diagonals of L and M_z are 1 and 1 / n. We use those.
+toy = replace(toy, L=np.eye(m), M_z=toy.M_z / np.sqrt(np.outer(*[toy.M_z.diagonal()] * 2)) / n)
 # Line up g and z-bar with C, so that the off-diagonal blocks of Sigma matter.
 left, values, right = la.svd(toy.C)
 toy = replace(toy, g=3 * values[0] * right[0], z=la.solve(toy.M_z, 3 * left[:, 0]))
