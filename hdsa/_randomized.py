@@ -15,12 +15,12 @@ def algorithm_1(form: KroneckerForm, k: int, d: int, q: int, rng: np.random.Gene
     """The leading k modes, from d = k + l random vectors and q subspace iterations (line 1)."""
     Omega = form.sketch(d, rng)  # line 2, by Theorem 2
     Y = form.forward(Omega)  # line 3
-    Q, MQ = form.orthonormal_controls(Y)  # line 4; Q is kept, for line 14 needs it if q = 0
-    for _ in range(q):  # lines 5 to 10
+    Q, MQ, _ = form.orthonormal_controls(Y)  # line 4; line 14 needs this Q if q = 0
+    for _iteration in range(q):  # lines 5 to 10
         Y = form.adjoint(MQ)  # line 6
-        theta, _R = form.orthonormal_parameters(Y)  # line 7, by Theorem 1
+        theta, _ = form.orthonormal_parameters(Y)  # line 7, by Theorem 1
         Y = form.forward(theta)  # line 8
-        Q, MQ = form.orthonormal_controls(Y)  # line 9
+        Q, MQ, _ = form.orthonormal_controls(Y)  # line 9
     W = form.adjoint(MQ)  # line 11
     sigma, U, V = triplets(form, Q, W)  # lines 12 to 14
     return as_modes(form, sigma[:k], U[:, :k], V[:, :k])  # line 15

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ._linalg import checks
-from ._linalg.common import Array
-from ._linalg.operators import Definite, Operator, definite, preconditioned
+from ._linalg.common import Array, Mask
+from ._linalg.operators import Definite, Operator, approximate, definite
+from ._linalg.subspace import definite_on, embedded, within
 
 
 class Response(ABC):
@@ -52,12 +53,16 @@ class Sensitivity:
         J_zu, zero by default.
     preconditioner : (n, n) operator, optional
         An approximation of H^-1 for CG, for example ``hdsa.inverse(regularization)``.
+    active : (n,) bool, optional
+        The controls that sit on a bound. They are held there: H is inverted on the others alone.
 
     Attributes
     ----------
     shape : (m, n)
-    control, objective_gradient, control_mass
+    control, objective_gradient, control_mass, active
         The arguments, once checked. With `forward` and `adjoint`, they are all a solver needs.
+    bounds : (lower, upper)
+        Those of `optimize`, if it found this optimum. `update` warns when it crosses them.
     operators : tuple
         All checked operators that `forward` and `adjoint` apply.
 
@@ -82,10 +87,14 @@ class Sensitivity:
         reduced_hessian: Any,
         mixed_hessian: Any = None,
         preconditioner: Any = None,
+        *,
+        active: Any = None,
     ) -> None:
         self.control = checks.vector(control, "control")
         self.objective_gradient = checks.vector(objective_gradient, "objective_gradient")
         m, n = self.shape = len(self.objective_gradient), len(self.control)
+        self.active = checks.mask(active, "active", n)
+        self.bounds = np.full(n, -np.inf), np.full(n, np.inf)
         self.control_mass: Definite = definite(control_mass, "control_mass", n, solves=False)
         self._J_uu = Operator(objective_hessian, "objective_hessian", (m, m), symmetric=True)
         self._J_zu = Operator(mixed_hessian, "mixed_hessian", (n, m), optional=True)
@@ -95,8 +104,13 @@ class Sensitivity:
             units = self.control_mass.units
             S = Operator(state_jacobian, "state_jacobian", (m, n))
             S.require_adjoint_in(units, self._J_uu.apply)
-            H = definite(reduced_hessian, "reduced_hessian", n, solves=True, units=units)
-            self._response = _OneAfterTheOther(S, preconditioned(H, preconditioner))
+            free = ~self.active
+            if not free.any():
+                raise ValueError("active holds every control, so nothing can move the optimum.")
+            H = definite_on(reduced_hessian, "reduced_hessian", free, units)
+            if preconditioner is not None:
+                H.precondition = within(approximate(preconditioner, "preconditioner", n), free)
+            self._response = _OneAfterTheOther(S, H, free)
         self.operators = (self.control_mass, self._J_uu, self._J_zu, *self._response.operators)
 
     def control_change(self, delta: Any, jacobian: Any = None) -> Array:
@@ -132,12 +146,16 @@ class Sensitivity:
 class _OneAfterTheOther(Response):
     """The response from separate operators S and H, as in Table 1."""
 
-    def __init__(self, S: Operator, H: Definite) -> None:
+    def __init__(self, S: Operator, H: Definite, free: Mask) -> None:
         self.S, self.H = self.operators = S, H
+        self.free = free
 
     def solve(self, Y: Array, R: Array) -> Array:
-        return self.H.solve(self.S.adjoint(Y) + R)
+        return self._solve_hessian(self.S.adjoint(Y) + R)
 
     def solve_transposed(self, R: Array) -> tuple[Array, Array]:
-        V = self.H.solve(R)
+        V = self._solve_hessian(R)
         return self.S.apply(V), V
+
+    def _solve_hessian(self, R: Array) -> Array:
+        return embedded(self.H.solve(R[self.free]), self.free)

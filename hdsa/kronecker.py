@@ -20,6 +20,7 @@ from ._cholqr import cholqr
 from ._linalg import checks
 from ._linalg.common import Array, Product, Seed, normalized
 from ._linalg.operators import Definite, DefiniteInverse
+from ._linalg.subspace import embedded, restricted
 from ._sensitivity import Sensitivity
 from ._weights import Weights
 
@@ -38,6 +39,8 @@ class KroneckerForm:
     ----------
     m, n : int
         The numbers of states and controls.
+    dimension : int
+        The number of controls that can move: n, less those that sit on a bound.
     forward
         Takes parameters theta to the changes of the control F' theta = -H^-1 B theta.
     adjoint
@@ -52,6 +55,9 @@ class KroneckerForm:
         self.m, self.n = sensitivity.shape
         self.z_bar, self.g = sensitivity.control, sensitivity.objective_gradient
         self.M_z = sensitivity.control_mass
+        self._free = ~sensitivity.active
+        self.dimension = int(self._free.sum())
+        self._free_mass = restricted(self.M_z, self._free) if self.dimension else self.M_z
         self.forward: Product = sensitivity.forward
         self.adjoint: Product = sensitivity.adjoint
         L, self.Gamma_inv = weights.operators(self.m, self.n)
@@ -95,10 +101,10 @@ class KroneckerForm:
         slopes = self.M_z.apply(control_unit * omega_z)
         return np.vstack([values, slopes])
 
-    def orthonormal_controls(self, Y: Array) -> tuple[Array, Array]:
-        """CholQR in M_z: Q and M_z Q, where Q spans the columns of Y and Q^T M_z Q = I."""
-        Q, MQ, _ = cholqr(Y, self.M_z)
-        return Q, MQ
+    def orthonormal_controls(self, Y: Array) -> tuple[Array, Array, Array]:
+        """CholQR in M_z: Q, M_z Q and R. The rows of controls on a bound are zero in both."""
+        Q, MQ, R = cholqr(Y[self._free], self._free_mass)
+        return embedded(Q, self._free), embedded(MQ, self._free), R
 
     def orthonormal_parameters(self, loads: Array) -> tuple[Array, Array]:
         """CholQR in M_theta: Q and R with `inverse_metric(loads)` = QR and Q^T M_theta Q = I.

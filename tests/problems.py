@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 from skfem import (
     Basis,
     BilinearForm,
@@ -233,3 +234,70 @@ class Rescaled(hdsa.Problem):
 
     def objective_hessians(self, u, z):
         return self._hessians(self.problem.objective_hessians(*self._plain(u, z)), self.factor)
+
+
+def mother(cells=16, element=ElementTriP0, alpha=1e-6, smoothing=0.0, cubic=0.0):
+    """Poisson control as in dolfin-adjoint's "mother problem", for use with 0 <= z <= 0.8."""
+    problem, basis = membrane(cells, cubic), triangles(cells)
+    controls = basis.with_element(element())
+    problem.B = diagonal(1 - problem.fixed) @ mass.assemble(controls, basis)
+    problem.control_mass = mass.assemble(controls)
+    problem.R = alpha * (problem.control_mass + smoothing * laplace.assemble(controls))
+    problem.target = np.sin(np.pi * basis.doflocs).prod(axis=0) / (2 * np.pi**2)
+    L = 1e6 * (0.04 * problem.stiffness + problem.state_mass + diagonal(1e3 * problem.fixed))
+    return problem, hdsa.Weights(L, 1e-6 * problem.control_mass)
+
+
+class Subsurface(hdsa.Problem):
+    """Infer z in -div(exp(z) grad u) = 0 from u at 50 points, as in hIPPYlib's tutorial."""
+
+    def __init__(self, cells=16, noise=0.01, rng=0):
+        rng = np.random.default_rng(rng)
+        basis = self.basis = triangles(cells, ElementTriP2)
+        controls = self.controls = basis.with_element(ElementTriP1())
+        M = self.control_mass = mass.assemble(controls)
+        A = 0.1 * laplace.assemble(controls) + 0.5 * M + 0.16 * mass.assemble(controls.boundary())
+        self.R, self.state_mass = hdsa.squared(A, M), mass.assemble(basis)
+        self.dense_R = lambda: A @ np.linalg.solve(M.toarray(), A.toarray())
+        self.height = basis.doflocs[1]
+        self.fixed = diagonal(self.height % 1 == 0)
+        self.free = sp.eye_array(basis.N) - self.fixed
+        white = np.sqrt(M @ np.ones(controls.N)) * rng.standard_normal(controls.N)
+        probes = basis.probes(rng.uniform([[0.1], [0.1]], [[0.9], [0.5]], (2, 50)))
+        exact = probes @ hdsa.solve_state(self, spsolve(A, white))
+        deviation = noise * abs(exact).max()
+        self.P, self.data = probes / deviation, exact / deviation + rng.standard_normal(50)
+
+    def initial_guess(self):
+        return self.height, self.controls.zeros()
+
+    def _flux(self, z):
+        form = BilinearForm(lambda u, v, w: np.exp(w.z) * dot(u.grad, v.grad))
+        return form.assemble(self.basis, z=self.controls.interpolate(z))
+
+    def _by_control(self, u, z):
+        form = BilinearForm(lambda s, v, w: np.exp(w.z) * s * dot(w.u.grad, v.grad))
+        fields = {"u": self.basis.interpolate(u), "z": self.controls.interpolate(z)}
+        return form.assemble(self.controls, self.basis, **fields)
+
+    def residual(self, u, z):
+        return self.free @ (self._flux(z) @ u) + self.fixed @ (u - self.height)
+
+    def residual_jacobians(self, u, z):
+        return self.free @ self._flux(z) + self.fixed, self.free @ self._by_control(u, z)
+
+    def residual_hessians(self, u, z, adjoint):
+        p = self.free @ adjoint
+        gradients = [self.basis.interpolate(x).grad for x in (u, p)]
+        weight = np.exp(self.controls.interpolate(z)) * dot(*gradients)
+        c_zz = BilinearForm(lambda s, t, w: w.weight * s * t).assemble(self.controls, weight=weight)
+        return None, self._by_control(p, z).T, c_zz
+
+    def objective(self, u, z):
+        return (np.sum((self.P @ u - self.data) ** 2) + z @ (self.R @ z)) / 2
+
+    def objective_gradients(self, u, z):
+        return self.P.T @ (self.P @ u - self.data), self.R @ z
+
+    def objective_hessians(self, u, z):
+        return self.P.T @ self.P, None, self.R

@@ -39,7 +39,7 @@ def gsvd(
     sensitivity : Sensitivity
     weights : Weights
     rank : int
-        The number of modes, at most n.
+        The number of modes, at most that of the controls that are not on a bound.
     tol : float
         The bound on each residual ``|F' theta - sigma w| / sigma_1``, in the norm of M_z.
     rng : int, numpy.random.Generator or None
@@ -65,7 +65,7 @@ def gsvd(
     """
     with Team(comm, threads) as team:
         form = SharedForm(sensitivity, weights, team)
-        rank = checks.integer(rank, "rank", 1, form.n)
+        rank = form.checked_rank(rank)
         tol = checks.positive(tol, "tol", below=1)
         _require_memory(form, rank, BLOCK)
         generator = checks.generator(rng)
@@ -74,14 +74,14 @@ def gsvd(
 
 
 def _require_memory(form: SharedForm, rank: int, block: int) -> None:
-    held = capacity(form.n, rank, block)
+    held = capacity(form.dimension, rank, block)
     checks.require_memory((form.m + 2 * form.n) * (held + 3 * rank) + 5 * held**2, "rank", rank)
 
 
 def _solve(
     form: SharedForm, rank: int, tol: float, rng: np.random.Generator, progress: bool
 ) -> Modes:
-    block = min(BLOCK, form.n)
+    block = min(BLOCK, form.dimension)
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
         while True:
             ritz = leading_subspace(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
@@ -123,7 +123,7 @@ def _certify(
         if not tol < residuals.max() < PROGRESS * best:
             return sigma, W, theta, residuals
         best = residuals.max()
-        Q, MQ = form.orthonormal_controls(image)
+        Q, MQ, _ = form.orthonormal_controls(image)
         sigma, W, theta = triplets(form, Q, form.adjoint(MQ))
         image = form.forward(theta)
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._cholqr import cholqr
 from .._linalg.common import EPS, Array, as_divisor
 from .parallel import SharedForm
 
@@ -32,10 +31,10 @@ def leading_subspace(
 
     After each step, `report` is told how many of them seem to have converged.
     """
-    m, n, limit = form.m, form.n, capacity(form.n, rank, block)
+    m, n, limit = form.m, form.n, capacity(form.dimension, rank, block)
     Q, loads = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
     T = np.zeros((limit, limit))  # Q' M_z A Q
-    new, M_new = form.orthonormal_controls(form.M_z.units * rng.standard_normal((n, block)))
+    new, M_new, _ = form.orthonormal_controls(form.M_z.units * rng.standard_normal((n, block)))
     size = restarts = 0
     while True:
         last = slice(size, size + new.shape[1])
@@ -67,17 +66,17 @@ def _next_block(
 
     Returns new, M_z new, head and tail.
     """
-    mass, room = form.M_z, form.n - Q.shape[1]
+    mass, room = form.M_z, form.dimension - Q.shape[1]
     head = Q.T @ mass.apply(image)
     rest = image - Q @ head
     if room == 0:
         return rest[:, :0], rest[:, :0], head, np.zeros((0, image.shape[1]))
     # If what is left of the space is narrower than the block, any basis of it will do.
     new = rest if room >= rest.shape[1] else mass.units * rng.standard_normal((form.n, room))
-    new, M_new, _ = cholqr(new, mass)
+    new, M_new, _ = form.orthonormal_controls(new)
     for _attempt in range(SWEEPS):
         overlap = Q.T @ M_new
-        new, M_new, R = cholqr(new - Q @ overlap, mass)
+        new, M_new, R = form.orthonormal_controls(new - Q @ overlap)
         surviving = np.linalg.svd(R, compute_uv=False)[-1]
         if surviving > ORTHOGONAL:
             break
@@ -85,7 +84,7 @@ def _next_block(
         lost = abs(R.diagonal()) < LOST
         if lost.any():
             new[:, lost] = mass.units * rng.standard_normal((form.n, lost.sum()))
-            new, M_new, _ = cholqr(new, mass)
+            new, M_new, _ = form.orthonormal_controls(new)
     return new, M_new, head, M_new.T @ rest
 
 

@@ -42,6 +42,16 @@ class SharedForm(KroneckerForm):
         L = weights.operators(self.m, self.n)[0]
         self.L_inv = DefiniteInverse(L, team.share(L.solve, [L]))
 
+    def checked_rank(self, rank: Any) -> int:
+        """A number of modes that this problem has."""
+        rank = checks.integer(rank, "rank", 1, self.n)
+        if rank > self.dimension:
+            raise ValueError(
+                f"rank is {rank}, but only {self.dimension} controls are free to move, since "
+                f"{self.n - self.dimension} sit on a bound. Each free control gives one mode."
+            )
+        return rank
+
 
 def _fingerprint(form: KroneckerForm) -> list[Array]:
     """The problem's vectors, and one product with each of its operators."""
@@ -84,8 +94,8 @@ def randomized_gsvd(
     """
     with Team(comm, threads) as team:
         form = SharedForm(sensitivity, weights, team)
-        rank = checks.integer(rank, "rank", 1, form.n)
-        width = min(rank + checks.integer(oversampling, "oversampling", 0), form.n)
+        rank = form.checked_rank(rank)
+        width = min(rank + checks.integer(oversampling, "oversampling", 0), form.dimension)
         iterations = checks.integer(iterations, "iterations", 0)
         blocks_held = 7 * (form.m + form.n + width) * width
         checks.require_memory(blocks_held, "rank + oversampling", width)

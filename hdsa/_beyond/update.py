@@ -1,5 +1,6 @@
 """Beyond the paper: correct the optimum with a few runs of a better model (arXiv:2210.09044)."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -145,4 +146,13 @@ def update(
         )
     noise = checks.positive(noise, "noise")
     mass = definite(state_mass, "state_mass", m, solves=False)
-    return Update(sensitivity, weights, Z, D, mass, noise)
+    result = Update(sensitivity, weights, Z, D, mass, noise)
+    lower, upper = sensitivity.bounds
+    outside = np.sum((result.control < lower) | (result.control > upper))
+    if outside:
+        warnings.warn(
+            f"The linear update takes {outside} of {n} controls across their bounds, where it no "
+            "longer holds. Clip it, or optimize the corrected model within the bounds.",
+            stacklevel=2,
+        )
+    return result

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .common import EPS, Array, Matrix, Product, Seed, column_dots, largest_ratio
+from .common import EPS, Array, Mask, Matrix, Product, Seed, column_dots, largest_ratio
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
@@ -95,6 +95,19 @@ def columns(value: Any, name: str, size: int) -> Array:
             f"{name} has shape {np.shape(value)}. Pass shape ({size}, runs), one run a column."
         )
     return array
+
+
+def mask(value: Any, name: str, size: int) -> Mask:
+    """True or False for each of `size` entries. None is False for all."""
+    if value is None:
+        return np.zeros(size, bool)
+    entries = dense(numbers(value, name)).ravel()
+    if len(entries) != size or not np.isin(entries, (0, 1)).all():
+        raise ValueError(
+            f"{name} must be {size} values that are True or False, but is {value!r:.60}. "
+            f"For a list of indices, pass np.isin(np.arange({size}), indices)."
+        )
+    return entries == 1
 
 
 def block(value: Any, name: str) -> Array:

@@ -212,6 +212,8 @@ class Cholesky:
 
     def solve(self, B: Array) -> Array:
         """A^-1 B."""
+        if not B.size:
+            return B
         if self.sparse:
             return split(self.factors.solve, B)
         return la.cho_solve((self.factors, True), B, check_finite=False)

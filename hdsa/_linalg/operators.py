@@ -1,6 +1,5 @@
 """Give matrices, callbacks and inverses one face: products with blocks of columns."""
 
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -218,18 +217,10 @@ def definite(
     return operator
 
 
-def preconditioned(operator: Definite, value: Any) -> Definite:
-    """The operator, with a user's preconditioner for its CG solves if there is one.
-
-    CG checks its own result, so a preconditioner need not be exactly symmetric.
-    """
-    if value is None:
-        return operator
-    operator, name, size = copy(operator), "preconditioner", operator.size
+def approximate(value: Any, name: str, size: int) -> Product:
+    """The product of a preconditioner. CG checks its result, so it need not be quite symmetric."""
     if isinstance(value, Inverse):
-        operator.precondition = definite(value, name, size, solves=False).apply
-    elif is_callback(value):
-        operator.precondition = guarded(value, name, (size, size))
-    else:
-        operator.precondition = checks.matrix(value, name, (size, size)).__matmul__
-    return operator
+        return definite(value, name, size, solves=False).apply
+    if is_callback(value):
+        return guarded(value, name, (size, size))
+    return checks.matrix(value, name, (size, size)).__matmul__

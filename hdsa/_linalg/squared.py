@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from . import checks
 from .common import Array
@@ -18,7 +18,8 @@ def squared(A: Any, M: Any) -> Any:
     """The operator A' M^-1 A, kept as its two sparse parts.
 
     With a mass matrix M, this is the square of the differential operator that A discretizes: the
-    norm of a residual, or a bi-Laplacian prior. It serves as either of the `Weights`.
+    norm of a residual, or a bi-Laplacian prior. It serves as either of the `Weights`, and as the
+    J_zz of a `Problem`, where a matrix may be added to it.
 
     Parameters
     ----------
@@ -95,11 +96,49 @@ class SquaredOperator(LinearOperator, Wrapper):
     def __truediv__(self, other: Any) -> Any:
         return self._times(1 / other) if _is_positive(other) else super().__truediv__(other)
 
+    def __add__(self, other: Any) -> Any:
+        if sp.issparse(other) or isinstance(other, np.ndarray):
+            return SquaredSum(
+                self.definite,
+                sp.csr_array(checks.matrix(other, "The matrix added to squared", self.shape)),
+            )
+        return super().__add__(other)
+
+    __radd__ = __add__
+
     def _times(self, factor: float) -> "SquaredOperator":
         return SquaredOperator(self.definite.times(float(factor)))
 
     def __repr__(self) -> str:
         return f"<squared: A' M^-1 A of size {self.shape[0]}>"
+
+
+class SquaredSum(LinearOperator):
+    """A sparse matrix plus, perhaps, a `Squared`: the forms that a regularization may take."""
+
+    def __init__(self, squared: Squared | None, sparse: Any) -> None:
+        super().__init__(float, sparse.shape)
+        self.squared, self.sparse = squared, sparse
+
+    def _matmat(self, X: Array) -> Array:
+        return self.sparse @ X if self.squared is None else self.sparse @ X + self.squared.apply(X)
+
+    def _rmatmat(self, X: Array) -> Array:
+        return SquaredSum(self.squared, self.sparse.T) @ X
+
+    def __abs__(self) -> Any:
+        """About the sizes of the terms that a product sums, as an operator."""
+        sizes = aslinearoperator(abs(self.sparse))
+        if self.squared is None:
+            return sizes
+        weights = np.sqrt(self.squared.factor) * self.squared.M.units[:, 0]
+        half = aslinearoperator(sp.diags_array(weights) @ abs(self.squared.A))
+        return sizes + half.T @ half
+
+    def diagonal(self) -> Array:
+        """About its diagonal."""
+        diagonal = self.sparse.diagonal()
+        return diagonal if self.squared is None else diagonal + self.squared.units[:, 0] ** -2
 
 
 def _is_positive(value: Any) -> bool:

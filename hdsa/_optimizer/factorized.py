@@ -1,12 +1,14 @@
 """Factorize the reduced Hessian H, and test the result against products with H."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.common import Array, ConvergenceError, Product, largest_ratio, probes
+from .._linalg.common import Array, ConvergenceError, Mask, Matrix, Product, largest_ratio, probes
 from .._linalg.factor import HOPELESS, LU, Cholesky
+from .._linalg.subspace import embedded, within
 from .._linalg.superlu import SingularError
 from .._linalg.threads import split
 from .._sensitivity import Response
@@ -27,26 +29,28 @@ class Factorized(Response):
         """H^-1 R."""
 
 
-def factorized(at: Linearization) -> Factorized:
-    """H, factorized in whichever way is cheaper."""
-    m, n = at.c_z.shape
-    return _FewControls(at) if n <= FEW and 10 * n < m else _ManyControls(at)
+def factorized(at: Linearization, free: Mask) -> Factorized:
+    """H on the free controls, factorized in whichever way is cheaper. The others stay zero."""
+    m, n = len(at.u), int(free.sum())
+    if n == 0 or (n <= FEW and 10 * n < m):
+        return _FewControls(at, free)
+    return _ManyControls(at, free)
 
 
 class _FewControls(Factorized):
     """H is formed, a few columns at a time."""
 
-    def __init__(self, at: Linearization) -> None:
-        n = len(at.z)
+    def __init__(self, at: Linearization, free: Mask) -> None:
+        n, product = int(free.sum()), within(at.hessian, free)
         blocks = np.array_split(np.eye(n), n // COLUMNS + 1, axis=1)
-        H = np.hstack([split(at.hessian, block, small=0) for block in blocks])
-        self.at, self.cholesky = at, Cholesky((H + H.T) / 2, HESSIAN)
-        self.error = _inversion_error(at, self.solve_hessian)
+        H = np.hstack([split(product, block, small=0) for block in blocks])
+        self.at, self.free, self.cholesky = at, free, Cholesky((H + H.T) / 2, HESSIAN)
+        self.error = _inversion_error(at, free, self.solve_hessian)
         if self.error > HOPELESS:
             raise _singular_hessian()
 
     def solve_hessian(self, R: Array) -> Array:
-        return self.cholesky.solve(R)
+        return embedded(self.cholesky.solve(R[self.free]), self.free)
 
     def solve(self, Y: Array, R: Array) -> Array:
         return self.solve_hessian(self.at.cotangent(Y) + R)
@@ -59,20 +63,14 @@ class _FewControls(Factorized):
 class _ManyControls(Factorized):
     """H is inverted through the sparse optimality system, which applies S and S' on the way."""
 
-    def __init__(self, at: Linearization) -> None:
-        self.m, self.n = at.c_z.shape
-        system = sp.block_array(  # in (u, z, adjoint), with the Jacobians on the diagonal
-            [
-                [at.c_u, at.c_z, None],
-                [at.L_zu, at.L_zz, at.c_z.T],
-                [at.L_uu, at.L_zu.T, at.c_u.T],
-            ]
-        )
+    def __init__(self, at: Linearization, free: Mask) -> None:
+        self.m, self.free = len(at.u), free
+        system, nodes, self.control_rows = _optimality_system(at, free)
+        self.size = system.shape[0]
 
         def error(solve: Product) -> float:
-            return _inversion_error(at, lambda R: self._through(solve, None, R)[1])
+            return _inversion_error(at, free, lambda R: self._through(solve, None, R)[1])
 
-        nodes = np.r_[np.arange(self.m), _driven_states(at), np.arange(self.m)]
         try:
             self.lu = LU(system, "The optimality system", nodes, error)
         except SingularError:
@@ -81,9 +79,12 @@ class _ManyControls(Factorized):
 
     def _through(self, solve: Product, Y: Array | None, R: Array) -> tuple[Array, Array]:
         """S V and V, where V = H^-1 (S'Y + R)."""
-        zeros = np.zeros((self.m, R.shape[1]))
-        solution = solve(np.vstack([zeros, R, zeros if Y is None else Y]))
-        return solution[: self.m], solution[self.m : self.m + self.n]
+        m, loads = self.m, np.zeros((self.size, R.shape[1]))
+        loads[self.control_rows] = R[self.free]
+        if Y is not None:
+            loads[-m:] = Y
+        solution = solve(loads)
+        return solution[:m], embedded(solution[m : m + len(self.control_rows)], self.free)
 
     def solve_hessian(self, R: Array) -> Array:
         return self.solve_transposed(R)[1]
@@ -95,21 +96,43 @@ class _ManyControls(Factorized):
         return self._through(self.lu.solve, None, R)
 
 
-def _inversion_error(at: Linearization, solve: Product) -> float:
+def _optimality_system(at: Linearization, free: Mask) -> tuple[Matrix, Any, Any]:
+    """The matrix, the mesh node of each unknown, and the rows that take a load on the controls.
+
+    The unknowns are the state, the free controls and, last, the adjoint. The equations are in the
+    order that puts the differential operators on the diagonal, where the pivots are taken.
+    """
+    m, n = len(at.u), int(free.sum())
+    c_z, L_zu, L_zz = at.c_z[:, free], at.L_zu[free], at.L_zz[free][:, free]
+    states, driven, controls = np.arange(m), _driven_states(at), m + np.arange(n)
+    blocks = [[at.c_u, c_z, None], [L_zu, L_zz, c_z.T], [at.L_uu, L_zu.T, at.c_u.T]]
+    if at.prior is None:
+        return sp.block_array(blocks), np.r_[states, driven[free], states], controls
+    # A' M^-1 A z is A' y, with a further unknown y that solves A z = M y.
+    A = at.prior.A[:, free]
+    for row, block in zip(blocks, [None, at.prior.factor * A.T, None], strict=True):
+        row.insert(2, block)
+    blocks.insert(2, [None, A, -at.prior.M.matrix, None])
+    system, definitions = sp.block_array(blocks, format="csr"), m + n + np.flatnonzero(free)
+    order = np.arange(system.shape[0])
+    order[controls], order[definitions] = definitions, controls
+    return system[order], np.r_[states, driven[free], driven, states], definitions
+
+
+def _inversion_error(at: Linearization, free: Mask, solve: Product) -> float:
     """The relative error of a solve with H, against products that do not use its factors.
 
     It has to recover noise, and its own answer to noise, which is smooth as results are.
     """
-    units = at.units
-    noise = probes(len(units))
-    known = np.hstack([units * noise, solve(noise / units)])
+    noise = probes(len(free)) * free[:, None]
+    known = np.hstack([at.units * noise, solve(noise / at.units)])
     if not np.isfinite(known).all():
         return np.inf
     errors = solve(at.hessian(known)) - known
-    return largest_ratio(*(np.linalg.norm(X / units, axis=0) for X in (errors, known)))
+    return largest_ratio(*(np.linalg.norm(X / at.units, axis=0) for X in (errors, known)))
 
 
-def _driven_states(at: Linearization) -> Array:
+def _driven_states(at: Linearization) -> Any:
     """For each control, the state whose equation it drives most. They are ordered together."""
     entries, driven = at.c_z.tocoo(), np.zeros(len(at.z), int)
     ascending = np.argsort(abs(entries.data))

@@ -1,11 +1,16 @@
 """From a problem to its optimum, and to the sensitivity there."""
 
+import warnings
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from .._linalg import checks
-from .._linalg.common import Array, ConvergenceError, warn_if_inaccurate
+from .._linalg.common import Array, ConvergenceError, Mask, warn_if_inaccurate
 from .._linalg.progress import progress_bar
 from .._sensitivity import Sensitivity
+from .bounds import Box
 from .derivatives import require_exact_derivatives
 from .factorized import factorized
 from .problem import CheckedProblem, Problem
@@ -13,6 +18,9 @@ from .reduced import Linearization
 from .search import Search
 
 ILL_CONDITIONED = "The Hessian or the Jacobian c_u is ill-conditioned: regularize, or coarsen."
+VANISHING = (
+    1e-7  # a multiplier this small beside the terms that it sums is zero, at the default tol
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,22 +32,53 @@ class Optimum:
     state : (m,)
     control : (n,)
     objective : float
+    active : (n,) bool
+        Which controls sit on a bound.
     """
 
     state: Array
     control: Array
     objective: float
+    active: Mask
     _at: Linearization
+    _box: Box
 
     def sensitivity(self) -> Sensitivity:
-        """The derivative of this optimum. Each call factorizes the Hessian, so keep the result."""
-        at, response = self._at, factorized(self._at)
+        """The derivative of this optimum, with the active controls held on their bounds.
+
+        Each call factorizes the Hessian, so keep the result.
+        """
+        at, box = self._at, self._box
+        active = box.touches(at.z)
+        self._warn_if_one_sided(active & (box.lower < box.upper))
+        response = factorized(at, ~active)
         warn_if_inaccurate(max(response.error, at.lu.error), "The sensitivity", ILL_CONDITIONED)
-        return Sensitivity(at.z, at.problem.mass, None, at.J_u, at.J_uu, response, at.J_zu)
+        sensitivity = Sensitivity(
+            at.z, at.problem.mass, None, at.J_u, at.J_uu, response, at.J_zu, active=active
+        )
+        sensitivity.bounds = box.lower, box.upper
+        return sensitivity
+
+    def _warn_if_one_sided(self, held: Mask) -> None:
+        if not held.any():
+            return
+        at = self._at
+        terms = abs(at.J_z) + abs(at.c_z).T @ abs(at.adjoint)
+        pressure = np.where(at.z == self._box.lower, at.gradient, -at.gradient)
+        loose = np.flatnonzero(held & ((pressure <= VANISHING * terms) | at.is_noise(pressure)))
+        if loose.size:
+            warnings.warn(
+                f"Nothing presses {loose.size} of the controls against the bound that they sit on "
+                f"(the first is {loose[0]}): their multiplier vanishes. The sensitivity holds them "
+                "fixed, so it is only one-sided. It misses discrepancies that would lift them off.",
+                stacklevel=3,
+            )
 
     def __repr__(self) -> str:
-        m, n = len(self.state), len(self.control)
-        return f"<Optimum: objective {self.objective:.6g}, {m} states, {n} controls>"
+        sizes = f"{len(self.state)} states, {len(self.control)} controls"
+        if self.active.any():
+            sizes += f", {self.active.sum()} on a bound"
+        return f"<Optimum: objective {self.objective:.6g}, {sizes}>"
 
 
 def optimize(
@@ -47,6 +86,7 @@ def optimize(
     tol: float = 1e-8,
     max_iterations: int = 50,
     *,
+    bounds: Any = None,
     check: bool = True,
     progress: bool = True,
 ) -> Optimum:
@@ -59,6 +99,9 @@ def optimize(
         Stop when the next Newton step is this small beside the control, in the norm of M_z.
     max_iterations : int
         The most Newton steps to take.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Each is a number, (n,) numbers, or None. An entry may be infinite. A guess outside the
+        bounds is moved inside.
     check : bool
         Test the problem's derivatives where the iteration ends. With a wrong Hessian, Newton's
         method still finds the optimum, but its sensitivity would be wrong.
@@ -75,16 +118,17 @@ def optimize(
     checked = CheckedProblem(problem)
     tol = checks.positive(tol, "tol", below=1)
     max_iterations = checks.integer(max_iterations, "max_iterations", 0)
-    search = Search(checked, tol)
+    box = Box.checked(bounds, len(checked.control))
+    search = Search(checked, box, tol)
     try:
         with progress_bar(progress, "optimize", "step") as bar:
             at = search.run(max_iterations, bar.update)
     except ConvergenceError:
         if check:  # a wrong derivative is the likeliest cause, and the more useful message
-            for control in (checked.control, search.z):  # the last may have strayed far
+            for control in (box.clip(checked.control), search.z):  # the last may have strayed
                 require_exact_derivatives(checked, search.u, control)
         raise
     if check:
         require_exact_derivatives(checked, at.u, at.z, at.lu)
     warn_if_inaccurate(search.error, "The optimum", ILL_CONDITIONED)
-    return Optimum(at.u.copy(), at.z.copy(), search.objective, at)
+    return Optimum(at.u.copy(), at.z.copy(), search.objective, box.touches(at.z), at, box)

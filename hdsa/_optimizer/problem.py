@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg import checks
-from .._linalg.common import EPS, Array, Matrix, Product, signed_probes
+from .._linalg.common import EPS, Array, Matrix, signed_probes
 from .._linalg.factor import LU, Cholesky, shared_lu
 from .._linalg.operators import definite
+from .._linalg.squared import SquaredOperator, SquaredSum
 
 
 class Problem(ABC):
@@ -55,7 +56,10 @@ class Problem(ABC):
 
     @abstractmethod
     def objective_hessians(self, u: Array, z: Array) -> tuple[Matrix, Matrix, Matrix]:
-        """J_uu (m, m), J_zu (n, m) and J_zz (n, n)."""
+        """J_uu (m, m), J_zu (n, m) and J_zz (n, n).
+
+        J_zz may be ``hdsa.squared(A, M)``, or that plus a matrix.
+        """
 
 
 # The blocks that each method returns: their names, and the variables along their axes.
@@ -97,7 +101,7 @@ class CheckedProblem:
         mass = getattr(problem, "control_mass", None)
         self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
         self._factors: LU | None = None
-        self._regularization: tuple[Matrix, Product] | None = None
+        self._regularization: tuple[Matrix, Cholesky | None] | None = None
 
     def residual(self, u: Array, z: Array) -> Array:
         return checks.vector(self.problem.residual(u.copy(), z.copy()), "residual", len(u))
@@ -111,20 +115,17 @@ class CheckedProblem:
         self._factors = shared_lu(c_u, JACOBIAN)  # held, so that the next call finds them
         return Jacobian(self._factors.matrix, c_z, self._factors)
 
-    def preconditioner(self, R: Matrix, units: Array) -> Product:
-        """The inverse of a regularization R or, if R is not definite, of the mass in H's units."""
+    def factors_of(self, R: Matrix) -> Cholesky | None:
+        """Those of a regularization, or None if it is not definite. The last are kept."""
         if self._regularization is None or (self._regularization[0] != R).nnz:
             try:
-                solve = Cholesky((R + R.T) / 2, "The regularization").solve
+                self._regularization = R, Cholesky((R + R.T) / 2, "The regularization")
             except checks.NotDefiniteError:
-                ratio = units / self.mass.units
-                self._regularization = R, lambda X: ratio * self.mass.solve(ratio * X)
-            else:
-                self._regularization = R, solve
+                self._regularization = R, None
         return self._regularization[1]
 
     def derivatives(self, method: str, *arguments: Array) -> list[Matrix]:
-        """The blocks that one method returns, as vectors or sparse matrices."""
+        """The blocks that one method returns, as vectors, sparse matrices or a SquaredSum."""
         answer = getattr(self.problem, method)(*(argument.copy() for argument in arguments))
         blocks = BLOCKS[method]
         return [
@@ -137,7 +138,14 @@ class CheckedProblem:
         if len(axes) == 1:
             return np.zeros(rows) if value is None else checks.vector(value, name, rows)
         shape = (rows, columns)
-        return sp.csr_array(shape if value is None else checks.matrix(value, name, shape))
+        is_regularization = name.startswith("J_zz")
+        if is_regularization and isinstance(value, SquaredOperator):
+            value = value + sp.csr_array(value.shape)
+        if is_regularization and isinstance(value, SquaredSum):
+            checks.require_shape(value.shape, name, shape)
+            return value
+        matrix = sp.csr_array(shape if value is None else checks.matrix(value, name, shape))
+        return SquaredSum(None, matrix) if is_regularization else matrix
 
 
 def _unpack(answer: Any, method: str, names: list[str]) -> Any:

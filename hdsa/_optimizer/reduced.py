@@ -1,10 +1,12 @@
 """Section 4.4: derivatives of the reduced objective J(S(z), z), by the adjoint method."""
 
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from .._linalg.common import EPS, Array, Mask, signed_probes
+from .._linalg.common import EPS, Array, Mask, Product, signed_probes
 from .._linalg.scaling import estimated_units
 from .problem import CheckedProblem
 from .state import NOISE_MARGIN
@@ -13,8 +15,13 @@ from .state import NOISE_MARGIN
 class Linearization:
     """The model's derivatives at a control z and its state u.
 
-    `units` is a column with about diag(H)^-1/2. The mass matrix cannot stand in for it, since a
-    user may well weigh a length and a pressure alike there. That of an earlier point will do.
+    Attributes
+    ----------
+    L_uu, L_zu, L_zz
+        The Hessian of the Lagrangian. A `squared` part of J_zz is kept apart, as `prior`.
+    units : (n, 1)
+        About diag(H)^-1/2. The mass matrix cannot stand in for it, since a user may well weigh a
+        length and a pressure alike there. Those of an earlier point will do.
     """
 
     def __init__(
@@ -27,11 +34,42 @@ class Linearization:
         adjoint = -self.lu.solve(self.J_u, "T")
         self.adjoint = adjoint - self.lu.solve(self.J_u + self.c_u.T @ adjoint, "T")  # refined
         self.gradient: Array = self.J_z + self.c_z.T @ self.adjoint
-        self.J_uu, self.J_zu, J_zz = problem.derivatives("objective_hessians", u, z)
+
+        self.J_uu, self.J_zu, self.regularization = problem.derivatives("objective_hessians", u, z)
+        self.J_zz, self.prior = self.regularization.sparse, self.regularization.squared
         c_uu, c_zu, c_zz = problem.derivatives("residual_hessians", u, z, self.adjoint)
-        # The Hessian of the Lagrangian.
-        self.L_uu, self.L_zu, self.L_zz = self.J_uu + c_uu, self.J_zu + c_zu, J_zz + c_zz
+        self.is_curved = any(block.count_nonzero() for block in (c_uu, c_zu, c_zz))
+        self.L_uu, self.L_zu, self.L_zz = self.J_uu + c_uu, self.J_zu + c_zu, self.J_zz + c_zz
         self.units = estimated_units(self.hessian, problem.mass.units) if units is None else units
+
+    def without_curvature(self) -> Self:
+        """The same, but with Gauss-Newton's Hessian, as if the equation were linear."""
+        flat = copy(self)
+        flat.L_uu, flat.L_zu, flat.L_zz = self.J_uu, self.J_zu, self.J_zz
+        return flat
+
+    def tangent(self, V: Array) -> Array:
+        """S V."""
+        return -self.lu.solve(self.c_z @ V)
+
+    def cotangent(self, Y: Array) -> Array:
+        """S' Y."""
+        return -(self.c_z.T @ self.lu.solve(Y, "T"))
+
+    def hessian(self, V: Array) -> Array:
+        """H V."""
+        U = self.tangent(V)
+        HV = self.cotangent(self.L_uu @ U + self.L_zu.T @ V) + self.L_zu @ U + self.L_zz @ V
+        return HV if self.prior is None else HV + self.prior.apply(V)
+
+    def preconditioner(self) -> Product:
+        """The inverse of the regularization or, if that is singular, of the mass in H's units."""
+        if self.prior is not None:
+            return self.prior.solve
+        if (cholesky := self.problem.factors_of(self.J_zz)) is not None:
+            return cholesky.solve
+        ratio = self.units / self.problem.mass.units
+        return lambda X: ratio * self.problem.mass.solve(ratio * X)
 
     @cached_property
     def state_noise(self) -> Array:
@@ -45,22 +83,9 @@ class Linearization:
         load = abs(self.L_uu) @ du + EPS * (abs(self.J_u) + self.lu.magnitudes.T @ p)
         loads = np.column_stack([load, load[:, None] * signed_probes(len(load), 2)])
         dp = EPS * p + abs(self.lu.solve(loads, "T")).max(axis=1)
-        own = EPS * (abs(self.J_z) + abs(self.L_zz) @ abs(self.z))
+        own = EPS * (abs(self.J_z) + abs(self.regularization) @ abs(self.z))
         return own + abs(self.c_z).T @ dp + abs(self.L_zu) @ du
 
     def is_noise(self, load: Array) -> Mask:
         """A mask of the entries of a load that are no larger than the gradient's rounding."""
         return abs(load) <= NOISE_MARGIN * self.gradient_noise
-
-    def tangent(self, V: Array) -> Array:
-        """S V."""
-        return -self.lu.solve(self.c_z @ V)
-
-    def cotangent(self, Y: Array) -> Array:
-        """S' Y."""
-        return -self.c_z.T @ self.lu.solve(Y, "T")
-
-    def hessian(self, V: Array) -> Array:
-        """H V."""
-        U = self.tangent(V)
-        return self.cotangent(self.L_uu @ U + self.L_zu.T @ V) + self.L_zu @ U + self.L_zz @ V

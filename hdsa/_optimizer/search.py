@@ -6,27 +6,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg import checks
-from .._linalg.common import EPS, Array, ConvergenceError, probes
-from .._linalg.krylov import conjugate_gradients
-from .factorized import factorized
+from .._linalg.common import EPS, Array, ConvergenceError
+from .bounds import Box
 from .problem import CheckedProblem
 from .reduced import Linearization
 from .state import NOISE_MARGIN, SHORTEST, TOLERANCE, Newton
+from .steps import CG_TOLERANCE, Stepper, is_definite
 
 LOCAL_MARGIN = 30  # how much looser the tolerance is for one control than for the norm of all
 POLISHES = 15  # steps for single controls, once the norm of all has converged
 STALLS = 3  # steps without progress that show rounding to be the limit
-CG_TOLERANCE = 1e-8  # so that one step solves a quadratic problem to the default tol
-CG_STEPS = 100  # past these, factorizing H is cheaper
 ARMIJO = 1e-4  # the share of the predicted decrease that a step has to deliver
 
 
 class Search:
     """The Newton iteration, and where it stands."""
 
-    def __init__(self, problem: CheckedProblem, tol: float) -> None:
-        self.problem, self.tol = problem, tol
-        self.u, self.z = problem.state, problem.control
+    def __init__(self, problem: CheckedProblem, box: Box, tol: float) -> None:
+        self.problem, self.box, self.tol = problem, box, tol
+        self.u, self.z = problem.state, box.clip(problem.control)
         self.peak = abs(self.z)
         self.sizes: list[float] = []  # the norms of the Newton steps so far
         self.polishes = 0
@@ -36,7 +34,8 @@ class Search:
         self.u = Newton(self.problem, self.z).solve(self.u)
         self.objective = self.problem.objective(self.u, self.z)
         at = Linearization(self.problem, self.u, self.z)
-        step, convex = _newton_step(at, -at.gradient)
+        stepper = Stepper()
+        step = stepper.step(at, self.box.around(self.z), self.objective)
         while not self._has_converged(at, step, last_chance=len(self.sizes) == max_iterations):
             if len(self.sizes) > max_iterations:
                 raise ConvergenceError(
@@ -44,12 +43,12 @@ class Search:
                     f"{self.sizes[-1]:.1e}, and the control {self._norm(self.z):.1e}. Raise "
                     "max_iterations or tol, improve initial_guess, or add regularization."
                 )
-            self.u, self.z, self.objective = _line_search(at, self.objective, step)
+            self.u, self.z, self.objective = _line_search(at, self.box, self.objective, step)
             self.peak = np.maximum(self.peak, abs(self.z))
             report()
             at = Linearization(self.problem, self.u, self.z, at.units)
-            step, convex = _newton_step(at, -at.gradient)
-        if not (convex and _newton_step(at, (probes(len(self.z)) / at.units)[:, 0])[1]):
+            step = stepper.step(at, self.box.around(self.z), self.objective)
+        if not is_definite(at, ~self.box.touches(self.z)):
             raise ConvergenceError(
                 "optimize stopped where the gradient vanishes but the Hessian is not positive "
                 "definite, or so ill-conditioned that rounding hides whether it is. If this is a "
@@ -62,6 +61,9 @@ class Search:
         """Whether the step is small, in norm and for each control, or is mere rounding noise."""
         size = self._norm(step)
         self.sizes.append(size)
+        arrives = self.box.touches(self.box.moved(self.z, step)) & (step != 0)
+        if arrives.any() and not (last_chance or self._has_stalled()):
+            return False  # however short, the step puts a control on its bound
         # An optimum at zero never gets a step that is small beside it, only beside its past.
         past = EPS**2 / self.tol * self.peak
         scale = self._norm(self.z) + self._norm(past)
@@ -70,7 +72,7 @@ class Search:
             if last_chance or self.polishes > POLISHES:
                 return True
             return self._each_has_settled(at, step, abs(self.z) + past)
-        if not (self._has_stalled() and at.is_noise(at.gradient).all()):
+        if not (self._has_stalled() and (at.is_noise(at.gradient) | (step == 0)).all()):
             return False
         is_zero = at.is_noise(at.hessian(self.z)).all()
         self.error = 0.0 if is_zero else size / scale
@@ -97,36 +99,20 @@ class Search:
         return float(np.sqrt(z @ self.problem.mass.apply(z[:, None])[:, 0]))
 
 
-def _newton_step(at: Linearization, load: Array) -> tuple[Array, bool]:
-    """H^-1 load and True, or a direction of descent and False if H is not positive definite."""
-    precondition, units = at.problem.preconditioner(at.L_zz, at.units), at.units
-    step, outcome = conjugate_gradients(
-        at.hessian, load[:, None], precondition, units, CG_TOLERANCE, CG_STEPS
-    )
-    if outcome != "unfinished":
-        return step[:, 0], outcome == "converged"
-    # There is too little regularization for CG.
-    try:
-        direct = factorized(at).solve_hessian(load[:, None])[:, 0]
-    except (checks.NotDefiniteError, ConvergenceError):
-        return step[:, 0], False
-    if direct @ load > 0:
-        return direct, True
-    return step[:, 0], False
-
-
 @np.errstate(all="ignore")  # a trial step may overflow
-def _line_search(at: Linearization, objective: float, step: Array) -> tuple[Array, Array, float]:
+def _line_search(
+    at: Linearization, box: Box, objective: float, step: Array
+) -> tuple[Array, Array, float]:
     """Shorten the step until the model can be solved and Armijo's condition holds."""
     state_step, slope = at.tangent(step), at.gradient @ step
     # What the objective sums may be far larger than itself, as with a stiffness matrix in it.
     u, z = abs(at.u), abs(at.z)
-    terms = u @ abs(at.J_uu) @ u + z @ abs(at.L_zz) @ z
+    terms = u @ abs(at.J_uu) @ u + z @ (abs(at.regularization) @ z)
     rounding = TOLERANCE * (abs(objective) + abs(at.J_u) @ u)
     rounding += EPS * terms + NOISE_MARGIN * abs(at.J_u) @ at.state_noise
     length = 1.0
     while length > SHORTEST:
-        z = at.z + length * step
+        z = box.moved(at.z, length * step)
         try:
             u = Newton(at.problem, z).solve(at.u + length * state_step, at.jacobian)
             value = at.problem.objective(u, z)

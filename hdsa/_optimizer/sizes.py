@@ -47,7 +47,7 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     factors = np.array(
         [
             np.median((abs(x[m:]) + VISIBLE**2 * abs(problem.control)) / control),
-            slope / (abs(sp.block_diag([J_uu, J_zz])) @ free @ free),
+            slope / (abs(J_uu) @ free[:m] @ free[:m] + abs(J_zz) @ free[m:] @ free[m:]),
             VISIBLE * level / (slope + np.sqrt(level * bend)),
         ]
     )

@@ -1,0 +1,70 @@
+"""Definite operators on a subset of their unknowns, with the others held at zero."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from . import checks
+from .callbacks import guarded, is_callback
+from .common import Array, Mask, Product
+from .operators import Definite, DefiniteMatrix, Inverse, definite
+
+
+def embedded(X: Array, mask: Mask) -> Array:
+    """The rows of X in the places of a mask, and zeros elsewhere."""
+    if mask.all():
+        return X
+    whole = np.zeros((len(mask), *X.shape[1:]))
+    whole[mask] = X
+    return whole
+
+
+def within(product: Product, mask: Mask) -> Product:
+    """The product with the rows and columns of a mask."""
+    return lambda X: product(embedded(X, mask))[mask]
+
+
+def restricted(operator: Definite, mask: Mask) -> Definite:
+    """The rows and columns of a mask."""
+    if mask.all():
+        return operator
+    if operator.matrix is not None:
+        return DefiniteMatrix(operator.matrix[mask][:, mask], operator.name, solves=False)
+    part = Definite(within(operator.apply, mask), operator.name, operator.units[mask])
+    part.calls_user = operator.calls_user
+    return part
+
+
+def definite_on(value: Any, name: str, free: Mask, units: Array) -> Definite:
+    """The free rows and columns of a user's operator, ready to be inverted.
+
+    Only they have to be definite, unless the user has given the inverse of the whole.
+    """
+    size, count = len(free), int(free.sum())
+    if free.all():
+        return definite(value, name, size, solves=True, units=units)
+    if isinstance(value, Inverse):
+        return _Complement(definite(value.operator, name, size, False, 1 / units), free)
+    if is_callback(value):
+        product = within(guarded(value, name, (size, size)), free)
+        value = LinearOperator(
+            (count, count), lambda x: product(x[:, None]), matmat=product, dtype=float
+        )
+    else:
+        value = checks.matrix(value, name, (size, size))[free][:, free]
+    return definite(value, name, count, solves=True, units=units[free])
+
+
+class _Complement(Definite):
+    """The free part of A, from X = A^-1. Its inverse is a Schur complement of X."""
+
+    def __init__(self, X: Definite, free: Mask) -> None:
+        super().__init__(within(X.solve, free), X.name, 1 / X.units[free])
+        self.X, self.free, self.held = X, free, restricted(X, ~free)
+        self.calls_user = X.calls_user
+
+    def solve(self, B: Array) -> Array:
+        unheld = self.X.apply(embedded(B, self.free))
+        reaction = embedded(self.held.solve(unheld[~self.free]), ~self.free)
+        return (unheld - self.X.apply(reaction))[self.free]
