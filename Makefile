@@ -23,7 +23,7 @@ notebooks: .venv/has-workflow  # refresh the committed .ipynb files
 	$(if $(value CONFIG),$(error The committed notebooks show the paper's parameters. `make CONFIG=...` writes yours to results/<name>/notebooks))
 	$(SNAKEMAKE) notebooks
 
-test: .venv/has-workflow .venv/has-test
+test: .venv/has-workflow .venv/has-forms .venv/has-test
 	$(RUN) -m pytest -n 2 --dist loadfile
 
 lint: .venv/has-lint

@@ -13,7 +13,7 @@ git -C "$checkout" archive HEAD | tar -x -C source
 git -C source add --all --force
 git -C source -c user.name=install-test -c user.email= \
     commit --quiet --no-verify --no-gpg-sign --message "The last commit's files"
-cp source/constraints.txt source/README.md source/docs/reference.md .
+cp source/constraints.txt source/README.md source/docs/reference.md source/docs/forms.md .
 "$checkout/.venv/bin/python" -m venv env
 install() { env/bin/python -m pip install --quiet --constraint constraints.txt "$@"; }
 
@@ -30,10 +30,22 @@ env/bin/python -m pip uninstall --quiet --yes hdsa
 echo "The examples, from a wheel"
 env/bin/python -m pip wheel --quiet --no-deps --wheel-dir wheels ./source
 install "$(echo wheels/*.whl)[examples]"
-env/bin/python -m doctest README.md
+env/bin/python -c '
+from importlib.util import find_spec
+assert not find_spec("jax")
+try:
+    import hdsa.forms
+except ModuleNotFoundError as error:
+    assert ".[forms]" in str(error), error
+else:
+    raise AssertionError("hdsa.forms was imported without JAX")'
 env/bin/python -c '
 from importlib.resources import files
 from pathlib import Path
 import hdsa.examples.plotting
 def modules(folder): return {path.relative_to(folder) for path in Path(folder).rglob("*.py")}
 assert modules(files("hdsa")) == modules("source/hdsa")'
+
+echo "Weak forms, from the same wheel"
+install "$(echo wheels/*.whl)[forms]"
+env/bin/python -m doctest README.md forms.md

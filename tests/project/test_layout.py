@@ -18,6 +18,7 @@ MAY_IMPORT = {
     "paper": {"_linalg"},
     "_optimizer": {"_linalg", "paper"},
     "_beyond": {"_linalg", "paper"},
+    "forms": {"_linalg", "paper", "_optimizer"},
     "examples": {"_linalg", "paper", "_optimizer"},
 }
 

@@ -1,0 +1,126 @@
+"""The kinds of control: a field on cells, a field on facets, or a few numbers."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from skfem import CellBasis, FacetBasis
+
+from .._linalg import checks
+from .._linalg.common import Matrix
+from ._space import Space, arrays_of, gram
+
+SLOPES = ("grad", "div", "curl")  # an element has a gradient, or else one of the others
+OFF_THE_FACET = 1e-8  # of the largest basis function: a trace this small is rounding
+
+
+def on_points_of(target: Any, basis: Any) -> Any:
+    """The functions of `basis`, on the elements and quadrature points of the basis `target`."""
+    if basis is target:
+        return basis
+    shared = {"mapping": target.mapping, "quadrature": target.quadrature, "dofs": basis.dofs}
+    if isinstance(target, FacetBasis):
+        return FacetBasis(target.mesh, basis.elem, facets=target.find, **shared)
+    return CellBasis(target.mesh, basis.elem, **shared)
+
+
+def require_same_mesh(basis: Any, name: str, mesh: Any) -> None:
+    other = basis.mesh
+    if not (np.array_equal(other.t, mesh.t) and np.array_equal(other.doflocs, mesh.doflocs)):
+        raise ValueError(
+            f"{name} and state_basis are on different meshes. Build both on one mesh, as "
+            "state_basis.with_element(element) does."
+        )
+
+
+class Parameters:
+    """A few numbers, which an integrand sees as a vector that is the same at all points."""
+
+    basis = dofs = facets = None
+
+    def __init__(self, count: int) -> None:
+        self.size = checks.integer(count, "control_basis", 1)
+
+    def space(self, target: Any) -> Space:
+        shape = (self.size, *target.dx.shape)
+        units = np.eye(self.size)[:, :, None, None]
+        functions = [[{"value": np.broadcast_to(unit, shape)}] for unit in units]
+        dofs = np.broadcast_to(np.arange(self.size, dtype=np.int32)[:, None], shape[:2])
+        return Space(functions, dofs, self.size)
+
+    def mass(self) -> Matrix:
+        return sp.eye_array(self.size, format="csr")
+
+    def stiffness(self) -> None:
+        return None
+
+
+class Distributed:
+    """A field on the cells or facets of a basis. It has their unknowns, and is zero elsewhere."""
+
+    def __init__(self, basis: Any) -> None:
+        if basis.nelems == 0:
+            raise ValueError("control_basis has no cells or facets. Check how they are selected.")
+        self.basis = basis
+        self.facets = basis.find if isinstance(basis, FacetBasis) else None
+        self.dofs = np.unique(basis.element_dofs) if self.facets is None else _facet_dofs(basis)
+        self.size = len(self.dofs)
+
+    def space(self, target: Any) -> Space | None:
+        """The control on the elements of another basis. A boundary control has none on cells."""
+        if self.facets is not None and not isinstance(target, FacetBasis):
+            return None
+        basis = on_points_of(target, self.basis)
+        functions = [[arrays_of(field) for field in function] for function in basis.basis]
+        numbering = np.full(basis.N, -1, dtype=np.int32)
+        numbering[self.dofs] = np.arange(self.size)
+        dofs = numbering[basis.element_dofs]
+        if self.facets is not None:
+            dofs[:, ~np.isin(basis.find, self.facets)] = -1
+            normals = np.asarray(basis.normals)
+            functions = [[_trace(field, normals) for field in function] for function in functions]
+        elif self.basis.tind is not None:
+            cells = np.arange(basis.nelems) if basis.tind is None else basis.tind
+            dofs[:, ~np.isin(cells, self.basis.tind)] = -1
+        return Space(functions, dofs, self.size)
+
+    def mass(self) -> Matrix:
+        return self._gram(("value",))
+
+    def stiffness(self) -> Matrix:
+        return self._gram(SLOPES)
+
+    def _gram(self, kinds: tuple[str, ...]) -> Matrix:
+        space = self.space(self.basis)
+        assert space is not None
+        return gram(space, self.basis.dx, kinds)
+
+
+def _facet_dofs(basis: Any) -> Any:
+    """The unknowns on the facets or, of a discontinuous element, those that are felt there."""
+    dofs = basis.get_dofs(np.asarray(basis.find)).flatten()
+    if len(dofs):
+        return np.unique(dofs)
+    values = abs(np.array([np.asarray(function[0]) for function in basis.basis]))
+    sizes = values.max(axis=-1).reshape(basis.Nbfun, -1, basis.nelems).max(axis=1)
+    return np.unique(basis.element_dofs[sizes > OFF_THE_FACET * sizes.max(axis=0)])
+
+
+def _trace(field: dict[str, Any], normals: Any) -> dict[str, Any]:
+    """What a field has that lives on facets alone: its value, and its gradient along them."""
+    if "grad" not in field:
+        return {"value": field["value"]}
+    across = np.einsum("...ieq,ieq,jeq->...jeq", field["grad"], normals, normals)
+    return {"value": field["value"], "grad": field["grad"] - across}
+
+
+def control_of(control_basis: Any, mesh: Any) -> Parameters | Distributed:
+    if isinstance(control_basis, int | np.integer):
+        return Parameters(int(control_basis))
+    if not isinstance(control_basis, CellBasis | FacetBasis):
+        raise TypeError(
+            "control_basis must be a scikit-fem Basis or FacetBasis, or the number of scalar "
+            f"parameters, but is {control_basis!r:.60}."
+        )
+    require_same_mesh(control_basis, "control_basis", mesh)
+    return Distributed(control_basis)

@@ -1,0 +1,150 @@
+"""What an integrand receives: values that JAX traces, and that NumPy's functions accept."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+DERIVATIVES = ("grad", "div", "curl", "hess", "grad3", "grad4", "grad5", "grad6")
+POINT = (1, 1)  # scikit-fem's helpers expect two last axes: elements and quadrature points
+
+
+def traced(value: Any) -> Any:
+    """The same argument, with JAX arrays in place of fields."""
+    if isinstance(value, Field):
+        return value.array
+    if isinstance(value, np.ndarray) and value.dtype == object:  # from np.array([field, field])
+        entries = jnp.broadcast_arrays(*(traced(entry) for entry in value.flat))
+        return jnp.stack(entries).reshape(value.shape + entries[0].shape)
+    if isinstance(value, list | tuple):
+        return type(value)(traced(entry) for entry in value)
+    return value
+
+
+def _call(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    options = {name: traced(value) for name, value in options.items()}
+    result = function(*traced(arguments), **options)
+    return jax.tree.map(lambda leaf: Field(leaf) if isinstance(leaf, jax.Array) else leaf, result)
+
+
+def _counterpart(name: str, module: Any = jnp) -> Any:
+    if not hasattr(module, name):
+        raise TypeError(f"jax.numpy has no function {name}")
+    return getattr(module, name)
+
+
+def _forward(function: Callable[..., Any]) -> Any:
+    return lambda *arguments, **options: _call(function, *arguments, **options)
+
+
+def _both_ways(function: Callable[..., Any]) -> tuple[Any, Any]:
+    return _forward(function), lambda self, other: _call(function, other, self)
+
+
+@jax.tree_util.register_pytree_node_class
+class Field:
+    """A field at one quadrature point. It has the attributes of scikit-fem's DiscreteField.
+
+    It has no length and no `__array__`, so that `np.array([a, b])` keeps fields as objects.
+    """
+
+    def __init__(self, array: Any, **derivatives: Any) -> None:
+        self.array = array
+        for name in DERIVATIVES:
+            derivative = derivatives.get(name)
+            setattr(self, name, None if derivative is None else Field(derivative))
+
+    @property
+    def value(self) -> "Field":
+        return Field(self.array)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.array.ndim
+
+    @property
+    def dtype(self) -> Any:
+        return self.array.dtype
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return traced([self, *(getattr(self, name) for name in DERIVATIVES)]), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: Any) -> "Field":
+        return cls(arrays[0], **dict(zip(DERIVATIVES, arrays[1:], strict=True)))
+
+    def __jax_array__(self) -> Any:
+        return self.array
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
+        if "out" in options:  # array += field
+            raise TypeError("a NumPy array cannot hold a field, so write a = a + b for a += b")
+        function = _counterpart(ufunc.__name__)
+        if method != "__call__":
+            function = getattr(function, method)
+        return _call(function, *arguments, **options)
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
+        module = jnp.linalg if function.__module__ == "numpy.linalg" else jnp
+        return _call(_counterpart(function.__name__, module), *arguments, **options)
+
+    def __getitem__(self, index: Any) -> "Field":
+        # JAX would clamp an index that is too large, and would index a scalar's last axes.
+        indices = index if isinstance(index, tuple) else (index,)
+        np.empty(self.shape)[index]
+        if all(isinstance(i, int) for i in indices) and len(indices) > self.ndim - len(POINT):
+            raise IndexError(f"a field of shape {self.shape[:-2]} has no component {index}")
+        return Field(self.array[index])
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        np.empty(self.shape)[index]  # JAX would skip an index that is too large
+        self.array = self.array.at[index].set(traced(value))
+
+    def __iter__(self) -> Any:
+        return (self[i] for i in range(self.shape[0]))
+
+    def __bool__(self) -> bool:
+        return bool(self.array)
+
+    def __float__(self) -> float:
+        raise TypeError("a field is not a single number, as math's functions need")
+
+    __add__, __radd__ = _both_ways(operator.add)
+    __sub__, __rsub__ = _both_ways(operator.sub)
+    __mul__, __rmul__ = _both_ways(operator.mul)
+    __truediv__, __rtruediv__ = _both_ways(operator.truediv)
+    __floordiv__, __rfloordiv__ = _both_ways(operator.floordiv)
+    __mod__, __rmod__ = _both_ways(operator.mod)
+    __pow__, __rpow__ = _both_ways(operator.pow)
+    __and__, __rand__ = _both_ways(operator.and_)
+    __or__, __ror__ = _both_ways(operator.or_)
+    __lt__, __gt__ = _both_ways(operator.lt)
+    __le__, __ge__ = _both_ways(operator.le)
+    __eq__, __ne__ = _forward(operator.eq), _forward(operator.ne)
+    __neg__, __pos__ = _forward(operator.neg), _forward(operator.pos)
+    __abs__, __invert__ = _forward(operator.abs), _forward(operator.invert)
+    sum, astype = _forward(jnp.sum), _forward(jnp.astype)
+
+
+class Data(dict[str, Any]):
+    """The argument w, which answers to w.name and w["name"]."""
+
+    def __missing__(self, name: str) -> Any:
+        raise AttributeError(
+            f"w has {', '.join(self)} here, but no {name}. Add it to data. Boundary terms alone "
+            "have w.n, and they lack data given at the cells' quadrature points"
+        )
+
+    def __getattribute__(self, name: str) -> Any:
+        # Data come before a dict's methods, since "values" is a likely name.
+        return self[name] if name in self else super().__getattribute__(name)
+
+    def __getattr__(self, name: str) -> Any:
+        return self[name]

@@ -1,0 +1,128 @@
+"""A user's integrand at one point, and its derivatives at many."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._linalg.common import Array
+from ._field import Data, traced
+from ._space import Space
+
+
+@contextmanager
+def _own_settings() -> Iterator[None]:
+    """Float64 and NumPy's rules, for this thread and this call alone."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+class Integrand:
+    """f(p, v, w): p holds the components of u and then z, v the test function's, w the data's.
+
+    Each of the attributes `slope`, `jacobian` and `hessian` takes these three, shaped
+    (components, points), and returns a tuple of arrays whose last axis runs over the points.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        is_equation: bool,
+        spaces: tuple[Space, Space | None],
+        data: dict[str, Space],
+    ) -> None:
+        self.name, self.function, self.is_equation = name, function, is_equation
+        (self.state, self.control), self.data = spaces, data
+        self._try_tracing()
+        f = self._at_point
+        # An equation's residual is its slope in v, and an objective's gradient its slope in p.
+        self.slope = _compiled(jax.value_and_grad(f, argnums=1 if is_equation else 0))
+        self.jacobian = _compiled(jax.jacfwd(jax.grad(f, argnums=1), argnums=(0,)))
+        self.hessian = _compiled(jax.jacfwd(jax.grad(f), argnums=(0,)))
+
+    def _call(self, p: Any, v: Any, w: Any) -> Any:
+        count = len(self.state.components)
+        u = self.state.fields(p[:count])
+        z = None if self.control is None else self.control.fields(p[count:])
+        data, start = Data(), 0
+        for name, space in self.data.items():
+            data[name] = space.fields(w[start : start + len(space.components)])
+            start += len(space.components)
+        if self.is_equation:
+            return traced(self.function(u, z, self.state.fields(v), data))
+        return traced(self.function(u, z, data))
+
+    def _at_point(self, p: Any, v: Any, w: Any) -> Any:
+        return jnp.asarray(self._call(p, v, w), dtype=float).reshape(())
+
+    def _try_tracing(self) -> None:
+        arguments = "(u, z, v, w)" if self.is_equation else "(u, z, w)"
+        if not callable(self.function) or hasattr(self.function, "assemble"):
+            raise TypeError(
+                f"{self.name} must be a plain function of {arguments}, without a decorator of "
+                f"scikit-fem, but is {self.function!r:.60}."
+            )
+        groups: Any = [[self.state, self.control], [self.state], list(self.data.values())]
+        sizes = [sum(len(space.components) for space in group if space) for group in groups]
+        try:
+            with _own_settings():
+                result = jax.eval_shape(self._call, *map(np.zeros, sizes))
+        except Exception as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
+            raise ValueError(
+                f"{self.name}{arguments} cannot be traced: {cause}. {self._cure(error)}"
+            ) from error
+        if not hasattr(result, "shape"):
+            raise ValueError(f"{self.name} must return one expression: the sum of all its terms.")
+        if result.size != 1:
+            raise ValueError(
+                f"{self.name} must give one number at each point, but gives "
+                f"{result.size}. "
+                "Contract vectors with dot and matrices with ddot, and pass arrays that "
+                "vary over the mesh through data."
+            )
+        if result.dtype.kind == "c":
+            raise ValueError(
+                f"{self.name} is complex, and the method is real. Make the real and the imaginary "
+                "part two fields of a mixed element."
+            )
+
+    def _cure(self, error: Exception) -> str:
+        if isinstance(error, jax.errors.TracerBoolConversionError):
+            return (
+                "A field cannot steer if, and, or, min or max. Write np.where(condition, a, b), "
+                "&, |, np.minimum or np.maximum."
+            )
+        if isinstance(error, jax.errors.TracerArrayConversionError):
+            return (
+                "NumPy and skfem.helpers accept fields, but not what jax.numpy returns. Use NumPy "
+                "throughout, or jax.numpy with skfem.autodiff.helpers."
+            )
+        if self.control is None and "NoneType" in str(error):
+            return "The control lives on a boundary, so z is None here. Use it in boundary terms."
+        if len(self.state.shapes) > 1 and "tuple" in str(error):
+            return "With a mixed element u and v are tuples of fields. Unpack them first."
+        return (
+            "Take these arguments, and build the result from arithmetic, skfem.helpers and the "
+            "functions of NumPy or jax.numpy. Compute anything else beforehand and pass it as data."
+        )
+
+
+def _compiled(at_point: Callable[..., Any]) -> Callable[..., list[Array]]:
+    at_points = jax.jit(jax.vmap(at_point, in_axes=-1, out_axes=-1))
+
+    def call(*arguments: Array) -> list[Array]:
+        with _own_settings():
+            return [np.asarray(result) for result in at_points(*arguments)]
+
+    return call

@@ -1,0 +1,116 @@
+"""Where an integral is taken, and the state, the control and the data at its points."""
+
+from typing import Any
+
+import numpy as np
+from skfem import CellBasis, FacetBasis
+from skfem.element import DiscreteField
+
+from .._linalg import checks
+from .._linalg.common import Array
+from ._control import Distributed, Parameters, on_points_of, require_same_mesh
+from ._space import Space, given, space_of
+
+
+class Region:
+    """The cells or facets of `basis`, which has the state's element."""
+
+    def __init__(self, basis: Any, control: Parameters | Distributed, data: dict[str, Any]) -> None:
+        self.basis, self.dx = basis, basis.dx
+        self.state, self.control = space_of(basis), control.space(basis)
+        self._control = control
+        self.data = {name: given(field) for name, field in basis.default_parameters().items()}
+        for key, value in data.items():
+            if key in ("x", "h", "n"):
+                raise ValueError(f"data cannot be named {key!r}: w.{key} is taken. Rename it.")
+            if pair := self._datum(value, f"data[{key!r}]"):
+                self.data[key] = pair
+
+    def _datum(self, value: Any, name: str) -> tuple[Space, Array] | None:
+        """A space and its coefficients, or None for data that only the cells have."""
+        if callable(value):
+            values = value(np.array(self.basis.global_coordinates()))
+            return given(self._at_points(checks.numbers(values, name), name))
+        parts = value if isinstance(value, tuple) else (value,)
+        if len(parts) == 2 and isinstance(parts[0], CellBasis):
+            require_same_mesh(parts[0], f"The basis of {name}", self.basis.mesh)
+            coefficients = checks.vector(parts[1], name, parts[0].N)
+            return space_of(on_points_of(self.basis, parts[0])), coefficients
+        if parts and all(isinstance(part, DiscreteField) for part in parts):
+            arrays = [checks.numbers(part, name) for part in parts]
+            if isinstance(self.basis, FacetBasis):
+                return None
+            for array in arrays:
+                self._at_points(array, name)
+            return given(parts)
+        array = checks.dense(checks.numbers(value, name))
+        if array.ndim == 1:
+            return self._nodal(array, name)
+        if array.ndim > 1 and isinstance(self.basis, FacetBasis):
+            return None
+        return given(self._at_points(array, name))
+
+    def _at_points(self, array: Array, name: str) -> Array:
+        if array.ndim == 0:
+            return np.broadcast_to(array, self.dx.shape)
+        if array.shape[-2:] != self.dx.shape:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but values at the quadrature points end in "
+                f"{self.dx.shape}. Pass those, nodal values, or a function of x."
+            )
+        return array
+
+    def _nodal(self, array: Array, name: str) -> tuple[Space, Array] | None:
+        control: Any = self._control
+        fits_control = control.basis is not None and len(array) == control.size
+        if len(array) == self.state.size:
+            if fits_control and not _same_element(self.basis.elem, control.basis.elem):
+                raise ValueError(
+                    f"{name} fits the state and the control alike. Pass (basis, values)."
+                )
+            return self.state, array
+        if not fits_control:
+            raise ValueError(
+                f"{name} has {len(array)} values, but the state has {self.state.size} unknowns "
+                f"and the control {control.size}. For another element, pass (basis, values)."
+            )
+        return None if self.control is None else (self.control, array)
+
+
+def _same_element(first: Any, second: Any) -> bool:
+    return type(first) is type(second) and np.array_equal(first.doflocs, second.doflocs, True)
+
+
+def _degree(element: Any) -> int:
+    """The highest degree of any field. A mixed element's own `maxdeg` is their sum."""
+    return max(part.maxdeg for part in getattr(element, "elems", [element]))
+
+
+def cell_basis(state_basis: Any, control_basis: Any) -> Any:
+    """The state's basis, with the control's quadrature if its higher degree needs that."""
+    if (
+        isinstance(control_basis, CellBasis)
+        and _degree(control_basis.elem) > _degree(state_basis.elem)
+        and len(control_basis.W) > len(state_basis.W)
+    ):
+        return on_points_of(control_basis, state_basis)
+    return state_basis
+
+
+def facet_basis(state_basis: Any, control_basis: Any, facets: Any, name: str) -> Any:
+    """The state's basis on facets, which are named as for scikit-fem or by a FacetBasis."""
+    if isinstance(facets, FacetBasis):
+        require_same_mesh(facets, f"The FacetBasis of {name}", state_basis.mesh)
+        basis = on_points_of(facets, state_basis)
+    else:
+        degree = max(_degree(b.elem) for b in (state_basis, control_basis) if b is not None)
+        try:
+            basis = state_basis.boundary(facets, intorder=2 * degree)
+        except (ValueError, TypeError, IndexError, NotImplementedError) as error:
+            raise ValueError(
+                f"{name} is on the facets {facets!r:.60}, which the mesh does not know. Use a name "
+                "from mesh.with_boundaries, a function of x, or a FacetBasis."
+            ) from error
+    if basis.nelems == 0:
+        raise ValueError(f"{name} is on no facet at all. Check how its facets are selected.")
+    return basis

@@ -1,0 +1,169 @@
+"""From coefficients to values at quadrature points, and back to vectors and matrices."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.common import Array, Matrix
+from ._field import DERIVATIVES, POINT, Field
+
+CHUNK = 2**21  # numbers in a temporary array: 16 MB, enough to hide the cost of a call
+
+
+@dataclass
+class Component:
+    """One number at each point, such as du_1/dx_2, and the basis functions that it involves."""
+
+    kind: str  # "value", or the name of a derivative
+    functions: Any  # their places in the element
+    tables: list[Array]  # for each, the values (elements, points); views of scikit-fem's arrays
+
+    def table(self, chunk: slice) -> Array:
+        """(elements, functions, points)."""
+        return np.stack([table[chunk] for table in self.tables], axis=1)
+
+
+class Space:
+    """Basis functions on the elements (cells or facets) of one integral.
+
+    Parameters
+    ----------
+    functions : list
+        For each function of an element and each field of a mixed element, the arrays by kind.
+    dofs : (functions, elements)
+        The unknown that each function belongs to, or -1 where it is left out.
+    size : int
+        The number of unknowns.
+    """
+
+    def __init__(self, functions: list[list[dict[str, Array]]], dofs: Any, size: int) -> None:
+        self.dofs, self.size = dofs.T, size
+        self.shapes = [
+            {kind: array.shape[:-2] for kind, array in field.items()} for field in functions[0]
+        ]
+        self.components = []
+        for field, shapes in enumerate(self.shapes):
+            for kind, shape in shapes.items():
+                for index in np.ndindex(shape):
+                    tables = [function[field][kind][index] for function in functions]
+                    used = np.flatnonzero([table.any() for table in tables])
+                    self.components.append(Component(kind, used, [tables[i] for i in used]))
+
+    def fields(self, numbers: Any) -> Any:
+        """What an integrand sees of the components at one point: a field, or a tuple of them."""
+        fields, start = [], 0
+        for shapes in self.shapes:
+            arrays = {}
+            for kind, shape in shapes.items():
+                arrays[kind] = numbers[start : start + prod(shape)].reshape(shape + POINT)
+                start += prod(shape)
+            fields.append(Field(arrays.pop("value"), **arrays))
+        return fields[0] if len(fields) == 1 else tuple(fields)
+
+    def evaluate(self, coefficients: Array, chunk: slice, points: int) -> Array:
+        """(components, elements, points)."""
+        dofs = self.dofs[chunk]
+        local = np.where(dofs >= 0, coefficients[dofs], 0)
+        values = np.zeros((len(self.components), len(dofs), points))
+        for value, component in zip(values, self.components, strict=True):
+            for function, table in zip(component.functions, component.tables, strict=True):
+                value += local[:, function, None] * table[chunk]
+        return values
+
+    def add_tested(self, total: Array, densities: Array, chunk: slice) -> None:
+        """Add the sums over points of densities (components, ...) times each basis function."""
+        dofs = self.dofs[chunk]
+        local = np.zeros(dofs.shape)
+        for density, component in zip(densities, self.components, strict=True):
+            if density.any():
+                for function, table in zip(component.functions, component.tables, strict=True):
+                    local[:, function] += np.einsum("eq,eq->e", density, table[chunk])
+        np.add.at(total, dofs[dofs >= 0], local[dofs >= 0])
+
+
+class Assembly:
+    """A sparse matrix that is gathered chunk by chunk. It stores no zeros."""
+
+    def __init__(self, test: Space, trial: Space) -> None:
+        self.test, self.trial = test, trial
+        self.entries: list[tuple[Any, Any, Any]] = []
+
+    def add(self, densities: Array, chunk: slice) -> None:
+        """Add densities shaped (test components, trial components, elements, points)."""
+        coupled = densities.any(axis=(2, 3))
+        coupled &= np.outer(_has_functions(self.test), _has_functions(self.trial))
+        if not coupled.any():
+            return
+        rows, columns = self.test.dofs[chunk], self.trial.dofs[chunk]
+        local = np.zeros((rows.shape[1], columns.shape[1], len(rows)))
+        trial_tables = {
+            b: self.trial.components[b].table(chunk).transpose(0, 2, 1)
+            for b in np.flatnonzero(coupled.any(axis=0))
+        }
+        for a in np.flatnonzero(coupled.any(axis=1)):
+            test = self.test.components[a]
+            test_table = test.table(chunk)
+            for b in np.flatnonzero(coupled[a]):
+                block = (test_table * densities[a, b][:, None]) @ trial_tables[b]
+                place = np.ix_(test.functions, self.trial.components[b].functions)
+                local[place] += block.transpose(1, 2, 0)
+        i, j = np.broadcast_arrays(rows.T[:, None], columns.T[None])
+        kept = (local != 0) & (i >= 0) & (j >= 0)
+        self.entries.append((local[kept], i[kept], j[kept]))
+
+    def matrix(self) -> Matrix:
+        shape = (self.test.size, self.trial.size)
+        if not self.entries:
+            return sp.csr_array(shape)
+        values, i, j = map(np.concatenate, zip(*self.entries, strict=True))
+        matrix = sp.csr_array((values, (i, j)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _has_functions(space: Space) -> list[bool]:
+    return [bool(component.tables) for component in space.components]
+
+
+def chunks(dx: Array, spaces: list[Space]) -> Iterator[slice]:
+    """Runs of elements of nearly equal length, short enough for the temporary arrays."""
+    elements, points = dx.shape
+    components = sum(len(space.components) for space in spaces)
+    functions = max(space.dofs.shape[1] for space in spaces)
+    numbers = max(points * components * max(components, functions), functions**2)
+    length = ceil(elements / ceil(elements * numbers / CHUNK))
+    return (slice(start, start + length) for start in range(0, elements, length))
+
+
+def arrays_of(field: Any) -> dict[str, Array]:
+    """The value and the derivatives that a DiscreteField, or a plain array, has."""
+    derivatives = {name: getattr(field, name, None) for name in DERIVATIVES}
+    known = {name: array for name, array in derivatives.items() if array is not None}
+    return {"value": np.asarray(field), **known}
+
+
+def space_of(basis: Any) -> Space:
+    """All the functions of a scikit-fem basis."""
+    functions = [[arrays_of(field) for field in function] for function in basis.basis]
+    return Space(functions, basis.element_dofs, basis.N)
+
+
+def given(field: Any) -> tuple[Space, Array]:
+    """Values at the quadrature points, as the one function of a space, and its coefficient."""
+    fields = field if isinstance(field, tuple) else (field,)
+    dofs = np.zeros((1, fields[0].shape[-2]), dtype=np.int32)
+    return Space([[arrays_of(part) for part in fields]], dofs, 1), np.ones(1)
+
+
+def gram(space: Space, dx: Array, kinds: tuple[str, ...]) -> Matrix:
+    """The integrals of products of basis functions, summed over components of the given kinds."""
+    chosen = np.diag([component.kind in kinds for component in space.components])
+    assembly = Assembly(space, space)
+    for chunk in chunks(dx, [space]):
+        assembly.add(chosen[:, :, None, None] * dx[chunk], chunk)
+    matrix = assembly.matrix()
+    return (matrix + matrix.T) / 2
