@@ -1,6 +1,5 @@
-"""Bounds on the control, and the minimum of a quadratic model within them."""
+"""Bounds on the control."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,10 +7,6 @@ import numpy as np
 
 from .._linalg import checks
 from .._linalg.common import Array, Mask
-
-PATIENCE = 8  # rounds without a new low in the number of changes; the method is then cycling
-ROUNDS = 300
-SLACK = 1e-10  # of the step's size: a smaller violation is the error of the linear solve
 
 
 @dataclass(frozen=True)
@@ -71,84 +66,3 @@ def _bound(value: Any, name: str, size: int, default: float) -> Array:
     if len(bound) not in (1, size):
         raise ValueError(f"{name} has length {len(bound)}. Pass one number, or {size}.")
     return np.broadcast_to(bound, size).copy()
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """The model g'd + d'Hd / 2 of the objective, for steps d.
-
-    Attributes
-    ----------
-    solve
-        Takes a load and a mask of the free controls. Returns the solution with those rows and
-        columns of H, and True; or, if they are not definite, a direction of descent and False.
-    units : (n,)
-        About diag(H)^-1/2.
-    """
-
-    gradient: Array
-    hessian: Callable[[Array], Array]
-    solve: Callable[[Array, Mask], tuple[Array, bool]]
-    units: Array
-
-    def minimum(self, box: Box) -> tuple[Array, bool]:
-        """The step to the minimum within a box around zero, and whether the model is convex.
-
-        This is the primal-dual active set method. It holds the controls that have left the box,
-        and frees those that pull away from their bound, until nothing changes.
-        """
-        low, high = _binding(box, np.zeros(len(self.units)), self.gradient)
-        fewest, rounds_left = np.inf, PATIENCE
-        for _ in range(ROUNDS):
-            step, free = np.select([low, high], [box.lower, box.upper]), ~(low | high)
-            correction, convex = self.solve(-self._slope(step), free)
-            step = step + correction
-            if not convex:
-                break
-            slack = SLACK * np.linalg.norm(step / self.units) * self.units
-            # How far each held control would go by itself. Equal bounds hold it for good.
-            pull = np.zeros(len(step)) if free.all() else -(self.units**2) * self._slope(step)
-            pull[box.lower == box.upper] = 0
-            to_low = np.where(low, pull <= slack, step < box.lower - slack)
-            to_high = np.where(high, pull >= -slack, step > box.upper + slack)
-            changes = np.sum(to_low != low) + np.sum(to_high != high)
-            if changes == 0:
-                return box.clip(step), True
-            low, high = to_low, to_high
-            rounds_left = PATIENCE if changes < fewest else rounds_left - 1
-            fewest = min(fewest, changes)
-            if rounds_left == 0:
-                break
-        return self._descend(box)
-
-    def _descend(self, box: Box) -> tuple[Array, bool]:
-        """The projected Newton method, which is slower but cannot cycle."""
-        step = np.zeros(len(self.units))
-        for _ in range(ROUNDS):
-            slope = self._slope(step)
-            held = np.logical_or(*_binding(box, step, slope))
-            direction, convex = self.solve(-slope, ~held)
-            trial = self._projected_search(box, step, slope, direction)
-            gain = np.linalg.norm((trial - step) / self.units)
-            step = trial
-            if not convex or gain <= SLACK * np.linalg.norm(step / self.units):
-                break
-        return step, convex
-
-    def _projected_search(self, box: Box, step: Array, slope: Array, direction: Array) -> Array:
-        """The first of ever shorter moves that lowers the model, once clipped to the box."""
-        for length in 0.5 ** np.arange(50):
-            trial = box.clip(step + length * direction)
-            move = trial - step
-            if slope @ move < 0 and slope @ move + move @ self.hessian(move) / 2 < 0:
-                return trial
-        return step
-
-    def _slope(self, step: Array) -> Array:
-        return self.gradient + self.hessian(step) if step.any() else self.gradient
-
-
-def _binding(box: Box, step: Array, slope: Array) -> tuple[Mask, Mask]:
-    """The controls that the slope presses against their lower bound, and against their upper."""
-    low = (step == box.lower) & ((slope >= 0) | (box.lower == box.upper))
-    return low, (step == box.upper) & (slope <= 0) & ~low

@@ -18,9 +18,7 @@ from .reduced import Linearization
 from .search import Search
 
 ILL_CONDITIONED = "The Hessian or the Jacobian c_u is ill-conditioned: regularize, or coarsen."
-VANISHING = (
-    1e-7  # a multiplier this small beside the terms that it sums is zero, at the default tol
-)
+VANISHING = 1e-7  # a multiplier this small beside its terms is zero, at the default tol
 
 
 @dataclass(frozen=True, eq=False, repr=False)

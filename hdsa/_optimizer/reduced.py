@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._linalg.common import EPS, Array, Mask, Product, signed_probes
 from .._linalg.scaling import estimated_units
@@ -47,6 +48,13 @@ class Linearization:
         flat = copy(self)
         flat.L_uu, flat.L_zu, flat.L_zz = self.J_uu, self.J_zu, self.J_zz
         return flat
+
+    def damped(self, diagonal: Array) -> Self:
+        """The same, but with a diagonal added to H."""
+        damped = copy(self)
+        damped.L_zz = self.L_zz + sp.diags_array(diagonal)
+        damped.units = (self.units**-2 + diagonal[:, None]) ** -0.5
+        return damped
 
     def tangent(self, V: Array) -> Array:
         """S V."""

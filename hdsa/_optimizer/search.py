@@ -9,9 +9,10 @@ from .._linalg import checks
 from .._linalg.common import EPS, Array, ConvergenceError
 from .bounds import Box
 from .problem import CheckedProblem
+from .quadratic import CG_TOLERANCE
 from .reduced import Linearization
 from .state import NOISE_MARGIN, SHORTEST, TOLERANCE, Newton
-from .steps import CG_TOLERANCE, Stepper, is_definite
+from .steps import Stepper, is_definite
 
 LOCAL_MARGIN = 30  # how much looser the tolerance is for one control than for the norm of all
 POLISHES = 15  # steps for single controls, once the norm of all has converged
@@ -61,9 +62,6 @@ class Search:
         """Whether the step is small, in norm and for each control, or is mere rounding noise."""
         size = self._norm(step)
         self.sizes.append(size)
-        arrives = self.box.touches(self.box.moved(self.z, step)) & (step != 0)
-        if arrives.any() and not (last_chance or self._has_stalled()):
-            return False  # however short, the step puts a control on its bound
         # An optimum at zero never gets a step that is small beside it, only beside its past.
         past = EPS**2 / self.tol * self.peak
         scale = self._norm(self.z) + self._norm(past)
@@ -71,6 +69,9 @@ class Search:
             self.polishes += 1
             if last_chance or self.polishes > POLISHES:
                 return True
+            arrives = self.box.touches(self.box.moved(self.z, step)) & (step != 0)
+            if self.polishes == 1 and arrives.any():
+                return False  # however short, the step puts a control on its bound
             return self._each_has_settled(at, step, abs(self.z) + past)
         if not (self._has_stalled() and (at.is_noise(at.gradient) | (step == 0)).all()):
             return False

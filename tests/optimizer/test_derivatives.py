@@ -119,7 +119,7 @@ def nonzero_blocks(problem):
     for method, names in BLOCKS.items():
         arguments = (u, z, u) if method == "residual_hessians" else (u, z)
         blocks = zip(names, checked.derivatives(method, *arguments), strict=True)
-        yield from (name for name, block in blocks if abs(block).max() > 0)
+        yield from (name for name, block in blocks if np.any(abs(block) @ np.ones(block.shape[-1])))
 
 
 def check(problem):

@@ -1,0 +1,62 @@
+"""Mehrotra's interior point method for the quadratic model within a box.
+
+It costs a factorization for each of some twenty steps, however weak the regularization is.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.common import Array
+from .bounds import Box
+from .factorized import Factorized, factorized
+from .reduced import Linearization
+
+STEPS = 60
+GAP = 1e-10  # of the model's decrease: the duality gap at which it is plain which bounds bind
+TO_BOUNDARY = 0.995  # the share of the way to a zero slack or multiplier that a step may go
+
+
+def interior_point(at: Linearization, box: Box) -> Array:
+    """Nearly the minimum of g'd + d'Hd / 2, and exactly on the bounds that seem to bind."""
+    units, free = at.units[:, 0], box.lower < box.upper
+    # The bounds read A d >= b. In these units H has a diagonal near 1, so that a slack
+    # s = A d - b compares with its multiplier y.
+    limits = np.r_[box.lower, -box.upper] / np.tile(units, 2)
+    rows = np.isfinite(limits) & np.tile(free, 2)
+    per_unit = sp.diags_array(1 / units)
+    A, b = sp.vstack([per_unit, -per_unit], format="csr")[rows], limits[rows]
+    size = abs(units * at.gradient)[free].max()
+    d, s = np.zeros(len(units)), np.maximum(-b, size)
+    y = size**2 / s
+
+    def newton(response: Factorized, slope: Array, products: Array) -> tuple[Array, Array, Array]:
+        """The step toward slope = A'y, A d - b = s and s * y = products."""
+        violation = A @ d - b - s
+        load = A.T @ ((products - y * violation) / s) - slope
+        dd = response.solve_hessian(load[:, None])[:, 0]
+        ds = A @ dd + violation
+        return dd, ds, (products - y * ds) / s - y
+
+    left = 1.0  # of the start's violation of the linear conditions
+    for _ in range(STEPS):
+        slope, gap = at.gradient + at.hessian(d[:, None])[:, 0], s @ y
+        if left < GAP and gap < GAP * abs(at.gradient @ d):
+            break
+        response = factorized(at.damped(A.power(2).T @ (y / s)), free)
+        _dd, ds, dy = newton(response, slope, np.zeros(len(s)))
+        length = min(1, _room(s, ds), _room(y, dy))
+        centring = ((s + length * ds) @ (y + length * dy) / gap) ** 3
+        dd, ds, dy = newton(response, slope, centring * gap / len(s) - length * ds * dy)
+        length = min(1, TO_BOUNDARY * _room(s, ds), TO_BOUNDARY * _room(y, dy))
+        previous = s, y
+        d, s, y, left = d + length * dd, s + length * ds, y + length * dy, left * (1 - length)
+    # Of a slack and its multiplier, the one that vanishes shrinks faster in the last step.
+    binds = np.zeros(len(rows), bool)
+    binds[rows] = s / previous[0] < y / previous[1]
+    return np.select(np.split(binds, 2), [box.lower, box.upper], box.clip(d))
+
+
+def _room(x: Array, dx: Array) -> float:
+    """How many times dx can be added before an entry of x reaches zero."""
+    falling = dx < 0
+    return float(np.min(-x[falling] / dx[falling], initial=np.inf))

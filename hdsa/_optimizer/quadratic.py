@@ -1,0 +1,117 @@
+"""The minimum of the quadratic model g'd + d'Hd / 2 of the objective, within a box."""
+
+import numpy as np
+
+from .._linalg import checks
+from .._linalg.common import Array, ConvergenceError, Mask
+from .._linalg.krylov import conjugate_directions
+from .._linalg.subspace import embedded, within
+from .bounds import Box
+from .factorized import factorized
+from .interior import interior_point
+from .reduced import Linearization
+
+CG_TOLERANCE = 1e-8  # so that one step solves a quadratic problem to the default tol
+CG_STEPS = 150  # past these, factorizing H is cheaper
+PATIENCE = 3  # rounds without a new low in the number of changes; the method is then cycling
+SLACK = 1e-10  # of the step's size: a smaller violation is the error of the linear solve
+
+
+class Quadratic:
+    """The model at a linearization, for steps d from it."""
+
+    def __init__(self, at: Linearization) -> None:
+        self.at, self.units = at, at.units[:, 0]
+        self.cg_is_enough = True
+
+    def minimum(self, box: Box) -> tuple[Array, bool]:
+        """The step to the minimum within a box around zero, and whether the model is convex.
+
+        If it is not, the step merely leads downhill.
+        """
+        g = self.at.gradient
+        low = (box.lower == 0) & ((g >= 0) | (box.upper == 0))
+        high = (box.upper == 0) & (g <= 0) & ~low
+        try:
+            step = self._active_set(box, low, high)
+            if step is not None:
+                return step, True
+            # With little regularization, or a consistent mass matrix, the first guess was too poor.
+            near = interior_point(self.at, box)
+            step = self._active_set(
+                box, near == box.lower, (near == box.upper) & (near > box.lower)
+            )
+            return (near if step is None else step), True
+        except _NotConvex as found:
+            held = low | high
+            direction = (
+                found.direction if np.array_equal(found.free, ~held) else -(self.units**2) * g
+            )
+            return self._downhill(box, np.where(held, 0, direction)), False
+
+    def solve(self, load: Array, free: Mask) -> tuple[Array, bool]:
+        """H^-1 load on the free controls and True, or a direction of descent and False."""
+        at, step = self.at, self.units**2 * load * free
+        if not step.any():
+            return step, True
+        if self.cg_is_enough:
+            apply, precondition = within(at.hessian, free), within(at.preconditioner(), free)
+            part, outcome = conjugate_directions(
+                apply, load[free, None], precondition, at.units[free], CG_TOLERANCE, CG_STEPS
+            )
+            step = embedded(part, free)[:, 0]
+            if outcome != "unfinished":
+                return step, outcome == "converged"
+            self.cg_is_enough = False
+        try:
+            direct = factorized(at, free).solve_hessian(load[:, None])[:, 0]
+        except (checks.NotDefiniteError, ConvergenceError):
+            return step, False
+        return (direct, True) if direct @ load > 0 else (step, False)
+
+    def _active_set(self, box: Box, low: Mask, high: Mask) -> Array | None:
+        """The primal-dual active set method, from a guess of the controls on each bound.
+
+        It holds the controls that have left the box, and frees those that pull away from their
+        bound, until nothing changes. If that does not happen, the result is None.
+        """
+        fewest, rounds_left = np.inf, PATIENCE
+        while rounds_left:
+            step, free = np.select([low, high], [box.lower, box.upper]), ~(low | high)
+            correction, convex = self.solve(-self._slope(step), free)
+            if not convex:
+                raise _NotConvex(correction, free)
+            step = step + correction
+            slack = SLACK * np.linalg.norm(step / self.units) * self.units
+            # How far each held control would go by itself. Equal bounds hold it for good.
+            pull = np.zeros(len(step)) if free.all() else -(self.units**2) * self._slope(step)
+            pull[box.lower == box.upper] = 0
+            to_low = np.where(low, pull <= slack, step < box.lower - slack)
+            to_high = np.where(high, pull >= -slack, step > box.upper + slack)
+            changes = np.sum(to_low != low) + np.sum(to_high != high)
+            if changes == 0:
+                return box.clip(step)
+            low, high = to_low, to_high
+            rounds_left = PATIENCE if changes < fewest else rounds_left - 1
+            fewest = min(fewest, changes)
+        return None
+
+    def _downhill(self, box: Box, direction: Array) -> Array:
+        """The first of ever shorter moves that still leads downhill once clipped to the box."""
+        for length in 0.5 ** np.arange(50):
+            step = box.clip(length * direction)
+            if self.at.gradient @ step < 0:
+                break
+        return step
+
+    def _slope(self, step: Array) -> Array:
+        if not step.any():
+            return self.at.gradient
+        return self.at.gradient + self.at.hessian(step[:, None])[:, 0]
+
+
+class _NotConvex(Exception):
+    """A solve on the `free` controls has met negative curvature, and given this `direction`."""
+
+    def __init__(self, direction: Array, free: Mask) -> None:
+        self.direction, self.free = direction, free
