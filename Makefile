@@ -4,10 +4,10 @@ RUN := .venv/bin/python
 SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES)
 
 # Through the environment, so that the path needs no quoting.
-all quick: export HDSA_CONFIG := $(value CONFIG)
+all quick guides: export HDSA_CONFIG := $(value CONFIG)
 figures/%.png: export HDSA_CONFIG := $(value CONFIG)
 
-.PHONY: all quick notebooks test lint install-test benchmark lab FORCE
+.PHONY: all quick guides notebooks test lint install-test benchmark lab FORCE
 .NOTPARALLEL:
 
 all: .venv/has-workflow  # every figure, and docs/replication.md
@@ -19,9 +19,18 @@ figures/%.png: .venv/has-workflow FORCE  # one figure, made even if a committed 
 quick: .venv/has-workflow  # coarse meshes, into results/quick
 	$(SNAKEMAKE) --configfile config/quick.yaml
 
-notebooks: .venv/has-workflow  # refresh the committed .ipynb files
-	$(if $(value CONFIG),$(error The committed notebooks show the paper's parameters. `make CONFIG=...` writes yours to results/<name>/notebooks))
+guides: .venv/has-workflow .venv/has-forms  # the notebooks that need JAX, into results/ only
+	$(SNAKEMAKE) guides
+
+REFUSE_CONFIG = $(if $(value CONFIG),$(error The committed notebooks show the paper's parameters. `make CONFIG=...` writes yours to results/<name>/notebooks))
+
+notebooks: .venv/has-workflow .venv/has-forms  # refresh the committed .ipynb files
+	$(REFUSE_CONFIG)
 	$(SNAKEMAKE) notebooks
+
+notebooks/%.ipynb: .venv/has-workflow .venv/has-forms FORCE  # refresh one of them
+	$(REFUSE_CONFIG)
+	$(SNAKEMAKE) refresh_$*
 
 test: .venv/has-workflow .venv/has-forms .venv/has-test
 	$(RUN) -m pytest -n 2 --dist loadfile
@@ -37,7 +46,7 @@ install-test: $(RUN)  # from a wheel and from a git URL, outside the checkout
 benchmark: .venv/has-benchmark
 	$(RUN) benchmarks/run.py $(ONLY)
 
-lab: .venv/has-workflow .venv/has-lab
+lab: .venv/has-workflow .venv/has-forms .venv/has-lab
 	$(RUN) -m jupyterlab notebooks
 
 $(RUN):

@@ -23,6 +23,9 @@ PYTHON = sys.executable
 PAPER = SETTINGS["name"] == "paper"
 RESULTS = f"results/{SETTINGS['name']}"
 NOTEBOOKS = sorted(path.stem for path in Path("notebooks").glob("*.py"))
+# The guides need JAX and replicate nothing, so `all` and the verdicts leave them out.
+GUIDES = [name for name in NOTEBOOKS if name.startswith("guide_") or name == "beyond_own_problem"]
+REPLICATION = [name for name in NOTEBOOKS if name not in GUIDES]
 CODE = sorted([*Path("hdsa").rglob("*.py"), *Path("notebooks/support").glob("*.py")])
 FIGURES = expand("figures/figure{number}.png", number=range(1, 9))
 
@@ -37,6 +40,7 @@ EXAMPLES = {
 
 localrules:
     all,
+    guides,
     verdicts,
 
 
@@ -45,6 +49,11 @@ rule all:
         [*FIGURES, "docs/replication.md"] if PAPER else [],
         f"{RESULTS}/replication.md",
         expand(f"{RESULTS}/{{figure}}", figure=FIGURES),
+
+
+rule guides:
+    input:
+        expand(f"{RESULTS}/claims/{{notebook}}.json", notebook=GUIDES),
 
 
 # The targets figure1 to figure8, whose paths depend on the configuration.
@@ -60,7 +69,7 @@ for figure in FIGURES:
 
 
 for notebook in NOTEBOOKS:
-    section, figures, memory = EXAMPLES.get(notebook, (None, [], 500))
+    section, figures, memory = EXAMPLES.get(notebook, (None, [], 1000 if notebook in GUIDES else 500))
     parameters = {**SETTINGS.get(section, {}), "seed": SETTINGS["seed"], "output": RESULTS}
 
     rule:
@@ -90,7 +99,7 @@ for notebook in NOTEBOOKS:
 
 rule verdicts:
     input:
-        claims=expand(f"{RESULTS}/claims/{{notebook}}.json", notebook=NOTEBOOKS),
+        claims=expand(f"{RESULTS}/claims/{{notebook}}.json", notebook=REPLICATION),
         template="workflow/replication.md.jinja",
         script="workflow/publish.py",
     output:
@@ -123,12 +132,19 @@ if PAPER:
         output:
             "docs/replication.md",
 
-    rule notebooks:
-        input:
-            rules.verdicts.input.claims,
-        localrule: True
-        threads: 1
-        resources:
-            mem_mb=200,
-        shell:
-            "{PYTHON:q} workflow/publish.py notebooks {RESULTS}/notebooks {NOTEBOOKS:q}"
+    # These declare no output, or Snakemake would delete the committed notebook before it starts.
+    for target, names in [("notebooks", NOTEBOOKS), *((f"refresh_{n}", [n]) for n in NOTEBOOKS)]:
+
+        rule:
+            name:
+                target
+            input:
+                expand(f"{RESULTS}/claims/{{notebook}}.json", notebook=names),
+            params:
+                names=names,
+            localrule: True
+            threads: 1
+            resources:
+                mem_mb=200,
+            shell:
+                "{PYTHON:q} workflow/publish.py notebooks {RESULTS}/notebooks {params.names:q}"

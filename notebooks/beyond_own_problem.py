@@ -9,188 +9,297 @@
 # ---
 
 # %% [markdown]
-# # Beyond the paper: your own problem
+# # Tutorial: your own problem
 #
-# We take a problem that is not in the paper from its weak form to its modes. An oval plate, held
-# at temperature 0 on its rim, loses heat by radiation. A heater $z$ is to bring it to
-# temperature 1:
+# You have optimized a control with a PDE model, and you know that the model is not quite right.
+# **Which errors of the model would move your optimum most?** We answer that for a problem that is
+# not in the paper. At the end you will have gone from a weak form to a ranked list of errors,
+# checked the first of them by optimizing again, and seen how to supply derivatives by hand instead.
 #
-# $$\min_z \tfrac12 \|u - 1\|^2 + \tfrac{0.01}{2} \|z\|^2
-#   + \tfrac{0.001}{2} \|\nabla z\|^2, \qquad
-#   \int 0.1\, \nabla u \cdot \nabla v + u^4 v = \int z v \quad \text{for all } v .$$
+# This notebook needs JAX. `make lab` installs it, and so does `pip install ".[examples,forms]"`.
+#
+# ## The problem
+#
+# An oval plate $\Omega$ conducts heat and radiates it, and its rim is held at temperature 0. The
+# *state* $u$ is its temperature. The *control* $z$ is the power of a heater, which we may choose at
+# every point. The model is $-0.1\,\Delta u + u^4 = z$, or in weak form
+#
+# $$\int_\Omega 0.1\,\nabla u \cdot \nabla v + (u^4 - z)\,v = 0
+#   \qquad \text{for all } v \text{ that vanish on the rim.}$$
+#
+# We want the temperature close to 1, from a heater that is neither strong nor rough. So we minimize
+#
+# $$J(u, z) = \int_\Omega \tfrac12 (u - 1)^2 + \tfrac{0.01}{2} z^2
+#   + \tfrac{0.001}{2} |\nabla z|^2 .$$
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import Delaunay
 from skfem import Basis, BilinearForm, ElementTriP1, LinearForm, MeshTri
+from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
 import hdsa
 from hdsa.examples import plotting
+from hdsa.forms import WeakForm
+from support.perturbed import affine_parts, observed_order, reoptimized
 from support.report import Report, listed
 
 # %% tags=["parameters"]
 seed = 0
 output = None
 
+# %%
+report = Report("beyond_own_problem", output)  # styles the plots, and records our checks
+
 # %% [markdown]
-# ## Mesh and forms
+# ## Step 1: write down the two integrands
 #
-# Any mesh will do. This one is a Delaunay triangulation of a spiral of points in an ellipse.
+# `WeakForm` takes a scikit-fem basis for the state, one for the control, and what stands under the
+# two integrals above. Here both bases are the same, with linear triangles; `intorder=5` integrates
+# $u^4 v$ exactly. `fixed` lists the unknowns of the state that are held at zero, which are those on
+# the rim. The last argument of each integrand, `w`, carries the position `w.x` and any data of
+# yours. We need neither.
 
 # %%
-k, rim = np.arange(900), np.linspace(0, 2 * np.pi, 100, endpoint=False)
-points = np.r_[np.sqrt(k / 950) * np.exp(2.39996j * k), np.exp(1j * rim)]
-points = np.array([1.3 * points.real, points.imag])
-basis = Basis(MeshTri(points, Delaunay(points.T).simplices.T.copy()), ElementTriP1(), intorder=5)
+basis = Basis(MeshTri.init_circle(4).scaled([1.3, 1]), ElementTriP1(), intorder=5)
+plate = WeakForm(
+    state_basis=basis,
+    control_basis=basis,
+    equation=lambda u, z, v, w: 0.1 * dot(grad(u), grad(v)) + (u**4 - z) * v,
+    objective=lambda u, z, w: ((u - 1) ** 2 + 1e-2 * z**2 + 1e-3 * dot(grad(z), grad(z))) / 2,
+    fixed=basis.get_dofs(),
+)
+optimum = hdsa.optimize(plate)
+optimum
 
+# %% [markdown]
+# We wrote no derivative: JAX finds them from the integrands. For that to work, take functions such
+# as `exp` and `sin` from `jax.numpy`, and not from NumPy.
+#
+# Call the optimal control $\bar z$. In the pictures, the heater works hardest near the rim, where
+# heat leaks out. In the middle it only makes up for radiation, so $z$ is near $u^4$.
+
+# %%
+z_bar = optimum.control
+figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.2))
+plotting.field(left, basis, z_bar, r"optimal heater $\bar z$")
+plotting.field(right, basis, optimum.state, "its temperature $u$")
+
+# %% [markdown]
+# ## Step 2: let the model be wrong
+#
+# From here on, $u$ and $z$ are vectors of nodal values. Write $S(z)$ for the temperature that the
+# model predicts. Suppose that the real plate has the temperature $S(z) + \delta(z)$. We call
+# $\delta$ the *discrepancy*. Had we known it, we would have solved
+#
+# $$\min_z\; J\bigl(S(z) + \delta(z),\, z\bigr)$$
+#
+# and found another optimum. Only two things about $\delta$ matter to first order: its value at
+# $\bar z$, the *offset*, and its derivative there, the *slope*. So we take
+#
+# $$\delta(z, \theta) = \text{offset} + \text{slope}\,(z - \bar z),$$
+#
+# and collect all entries of that vector and that matrix in the parameters $\theta$. For a small
+# $\theta$, the move of the optimum is linear in $\theta$. This linear map is the *sensitivity*.
+# [Section 2](2_sensitivity.ipynb) derives it.
+
+# %%
+sensitivity = optimum.sensitivity()
+
+# %% [markdown]
+# ## Step 3: say which errors are plausible
+#
+# A larger error moves the optimum further, so we have to compare errors of equal size. Two
+# matrices, the *weights* $L$ and $\Gamma^{-1}$, define that size:
+#
+# $$\|\theta\|^2 = \text{the mean of } \delta(z, \theta)^\top L\, \delta(z, \theta)
+#   \text{ over random controls } z \text{ with mean } \bar z \text{ and covariance } \Gamma .$$
+#
+# We build them from the mass matrices $M_u$ and $M_z$ of state and control, the stiffness matrix
+# $K_u$ of the state, and three numbers:
+#
+# $$L = \frac{M_u + \text{length}^2 K_u + 1000 \text{ on the rim's diagonal}}{\text{size}^2},
+#   \qquad \Gamma^{-1} = \frac{M_z}{\text{reach}^2}.$$
+#
+# - **size** is how large an error you expect. Doubling it doubles every move, and changes no shape.
+# - **length** is the scale of the physics that you left out. Finer features count as larger, and
+#   so as less plausible. So does any error on the rim, where we trust the model.
+# - **reach** is how far the control must move for the error to change by its own size. A long
+#   reach favours offsets, and a short one slopes.
+
+# %%
+size, length, reach = 0.1, 0.3, 10.0
+M_u, K_u, M_z = plate.state_mass, plate.state_stiffness, plate.control_mass
+rim = sp.diags_array(1e3 * np.isin(np.arange(basis.N), plate.fixed))
+weights = hdsa.Weights((M_u + length**2 * K_u + rim) / size**2, M_z / reach**2)
+
+# %% [markdown]
+# ## Step 4: find the errors that matter most
+#
+# We measure a move of the control in the $L^2$ norm, $\|z\|^2 = z^\top M_z z$. Among all errors
+# with $\|\theta\| = 1$, let $\theta_1$ be the one that moves the optimum furthest. Write its move
+# as $\sigma_1 w_1$, with a distance $\sigma_1$ and a shape $w_1$ of norm 1. Next, $\theta_2$ is the
+# worst error among those orthogonal to $\theta_1$, and so on. This is a singular value
+# decomposition of the sensitivity in our two norms, called a *generalized* SVD. The $\sigma_N$ are
+# its *singular values*, the $w_N$ its *control modes*, and the three together make *mode* $N$.
+# (The $w_N$ have nothing to do with the integrands' argument `w`.)
+
+# %%
+modes = hdsa.gsvd(sensitivity, weights, rank=8, rng=seed)
+errors = modes.discrepancy(z_bar)  # one column for each mode
+moves = modes.singular_values * modes.control_vectors
+modes.singular_values.round(3)
+
+# %%
+figure, axes = plt.subplots(2, 3, figsize=(11.5, 5.2))
+for N, (top, bottom) in enumerate(axes.T, start=1):
+    error, move = errors[:, N - 1], moves[:, N - 1]
+    plotting.field(top, basis, error, rf"error $\delta(\bar z, \theta_{N})$", abs(error).max())
+    plotting.field(bottom, basis, move, rf"move $\sigma_{N} w_{N}$", abs(move).max())
+
+# %% [markdown]
+# Read each column from the top down: *if* the real plate differs from the model like this, *then*
+# the best heater differs from ours like that. The colours are opposite, because where the plate is
+# warmer than we thought, the heater is turned down. The sign of a whole column means nothing.
+#
+# The worst error is one broad patch, and later modes have more waves. They tell you where a
+# measurement, or a better model, would be worth most.
+#
+# ## Step 5: check by optimizing again
+#
+# The first mode makes a prediction that we can test. Add the discrepancy $\delta(z, t\,\theta_1)$
+# to the model, for a number $t$, and solve the problem of Step 2. Its optimum $z_t$ should be
+#
+# $$z_t = \bar z + t\,\sigma_1 w_1 + O(t^2).$$
+#
+# So the *relative miss* $\|z_t - \bar z - t\,\sigma_1 w_1\| / (t\,\sigma_1)$ should fall tenfold
+# whenever $t$ does. Two helpers from this folder's `support` do the work: `affine_parts` gives the
+# offset and slope of $\theta_1$, and `reoptimized` returns $z_t - \bar z$.
+
+# %%
+offset, slope = affine_parts(modes, z_bar, np.eye(8)[0])
+steps, misses = [1, 0.1, 0.01], []
+for t in steps:
+    miss = reoptimized(plate, optimum, t * offset, t * slope) - t * moves[:, 0]
+    misses.append(np.sqrt(miss @ M_z @ miss) / (t * modes.singular_values[0]))
+holds = abs(observed_order(steps, misses) - 1) < 0.1
+report.claim("The miss falls like t", holds, f"{listed(misses, 2)} at t = {listed(steps)}")
+
+# %% [markdown]
+# It does. The first number also says how far to trust the picture above at its full size, $t = 1$.
+#
+# ## The second way: derivatives by hand
+#
+# `WeakForm` is one kind of `hdsa.Problem`. If your model has no weak form, or is assembled by
+# another library, write the `Problem` yourself. We do that now for the same plate.
+#
+# A `Problem` states the model as a vector of equations $c(u, z) = 0$. State and control share their
+# basis functions $\varphi_i$, so one mass matrix $M$ and one stiffness matrix $K$ serve both. With
+# $R = 0.01 M + 0.001 K$ and $r_i(u) = \int u^4 \varphi_i$,
+#
+# $$c = 0.1 K u + r(u) - M z, \qquad J = \tfrac12 (u - 1)^\top M (u - 1) + \tfrac12 z^\top R z .$$
+#
+# For a node $i$ on the rim, the equation is $c_i = u_i$ instead. We have to give two derivatives of
+# each, which we write with subscripts. The second derivatives of $c$ would have three indices, so
+# `hdsa` asks for those of the number $\lambda^\top c$. It supplies the vector $\lambda$, the
+# *adjoint*. Leaving the rim aside, the derivatives of $c$ that do not vanish are
+#
+# $$(c_u)_{ij} = 0.1 K_{ij} + \int 4 u^3 \varphi_i \varphi_j, \qquad c_z = -M, \qquad
+#   \bigl((\lambda^\top c)_{uu}\bigr)_{ij} = \int 12 u^2 \lambda\, \varphi_i \varphi_j .$$
+#
+# In the code, the diagonal matrices `fixed` and `free` pick the rows on the rim and off it. `None`
+# stands for a block of zeros.
+
+# %%
 K, M = laplace.assemble(basis), mass.assemble(basis)
 R = 1e-2 * M + 1e-3 * K
 radiation = LinearForm(lambda v, w: w.u**4 * v)
-weighted = BilinearForm(lambda u, v, w: w.weight * u * v)
-fixed = sp.diags_array(np.isin(np.arange(basis.N), basis.get_dofs()) * 1.0)
+weighted_mass = BilinearForm(lambda u, v, w: w.weight * u * v)
+fixed = sp.diags_array(1.0 * np.isin(np.arange(basis.N), basis.get_dofs()))
 free = sp.eye_array(basis.N) - fixed
 
-# %% [markdown]
-# ## The problem
-#
-# A `Problem` gives the residual $c(u, z)$, the objective, and two derivatives of each. On the rim
-# the residual is $u$ itself. `None` is a zero block.
 
-
-# %%
 class Plate(hdsa.Problem):
     control_mass = M
 
-    def initial_guess(self):
+    def initial_guess(self):  # u, z
         return basis.zeros(), basis.zeros()
 
-    def residual(self, u, z):
+    def residual(self, u, z):  # c
         return free @ (0.1 * K @ u + radiation.assemble(basis, u=u) - M @ z) + fixed @ u
 
-    def residual_jacobians(self, u, z):
-        slope = weighted.assemble(basis, weight=4 * basis.interpolate(u) ** 3)
-        return free @ (0.1 * K + slope) + fixed, -free @ M
+    def residual_jacobians(self, u, z):  # c_u, c_z
+        r_u = weighted_mass.assemble(basis, weight=4 * basis.interpolate(u) ** 3)
+        return free @ (0.1 * K + r_u) + fixed, -free @ M
 
-    def residual_hessians(self, u, z, adjoint):
+    def residual_hessians(self, u, z, adjoint):  # the blocks uu, zu and zz of adjoint @ c
         weight = 12 * basis.interpolate(u) ** 2 * basis.interpolate(free @ adjoint)
-        return weighted.assemble(basis, weight=weight), None, None
+        return weighted_mass.assemble(basis, weight=weight), None, None
 
-    def objective(self, u, z):
+    def objective(self, u, z):  # J
         return (u - 1) @ M @ (u - 1) / 2 + z @ R @ z / 2
 
-    def objective_gradients(self, u, z):
+    def objective_gradients(self, u, z):  # J_u, J_z
         return M @ (u - 1), R @ z
 
-    def objective_hessians(self, u, z):
+    def objective_hessians(self, u, z):  # J_uu, J_zu, J_zz
         return M, None, R
 
 
-hdsa.check_derivatives(Plate(), rng=seed)
-
 # %% [markdown]
-# Each block shows order 2, or is exact (`inf`). Now the modes.
+# Derivatives by hand need a test. For a function $f$, a direction $d$ and a step $h$, the remainder
+# $f(x + h d) - f(x) - h f'(x)\,d$ falls like $h^2$ if $f'$ is right, and only like $h$ if it is
+# wrong. `check_derivatives` reports that power for each block. Look for 2, or for `inf`, which
+# means that nothing remains but rounding.
 
 # %%
-optimum = hdsa.optimize(Plate())
-sensitivity, z = optimum.sensitivity(), optimum.control
-
-
-def find_modes(length=0.3, reach=10.0, size=1.0):
-    L = (length**2 * K + M + 1e3 * fixed) / size**2
-    return hdsa.gsvd(sensitivity, hdsa.Weights(L, M / reach**2), rank=8, rng=seed)
-
-
-report, modes = Report("beyond_own_problem", output), find_modes()
-figure, axes = plt.subplots(2, 3, figsize=(11.5, 5))
-for N, (top, bottom) in enumerate(axes.T):
-    delta, move = modes.discrepancy(z)[:, N], modes.singular_values[N] * modes.control_vectors[:, N]
-    plotting.field(top, basis, delta, rf"$\delta(\bar z, \theta_{N + 1})$", abs(delta).max())
-    plotting.field(bottom, basis, move, rf"$\sigma_{N + 1} w_{N + 1}$", abs(move).max())
+{block: round(order, 1) for block, order in hdsa.check_derivatives(Plate(), rng=seed).items()}
 
 # %% [markdown]
-# Where the true plate is warmer than the model, the heater is turned down.
+# From here on, the steps are the same. The two ways describe one discrete problem, so they should
+# agree on $\bar z$ and on every $\sigma_N$, up to the solvers' tolerances.
+
+# %%
+by_hand = hdsa.optimize(Plate())
+sigma = hdsa.gsvd(by_hand.sensitivity(), weights, rank=8, rng=seed).singular_values
+gap = max(abs(by_hand.control - z_bar).max(), abs(sigma / modes.singular_values - 1).max())
+report.claim("Both ways agree to 1e-8", gap < 1e-8, f"the largest difference is {gap:.0e}")
+
+# %% [markdown]
+# ### When a derivative is wrong
 #
-# ## When a derivative is wrong
-#
-# A wrong Hessian is the mistake to fear: Newton's method still finds the optimum, and the modes
-# look plausible. So `optimize` runs the check as well. Here are two planted mistakes.
+# A wrong second derivative is the mistake to fear. Newton's method still finds the optimum, and
+# the modes look plausible, but they are wrong. So `optimize` runs the test by itself. Here we
+# forget the curvature of $u^4$ on purpose, and the message names the block.
 
 
 # %%
-class ForgotTheRim(Plate):
-    def residual_jacobians(self, u, z):
-        return super().residual_jacobians(u, z)[0], -M
-
-
 class ForgotTheCurvature(Plate):
     def residual_hessians(self, u, z, adjoint):
         return None, None, None
 
 
-def culprit(function, *arguments, **options):
-    try:
-        function(*arguments, **options)
-    except ValueError as error:
-        print(error)
-        return str(error).split()[0]
-    return "nothing"
-
-
-named = [
-    culprit(hdsa.check_derivatives, ForgotTheRim(), rng=seed),
-    culprit(hdsa.optimize, ForgotTheCurvature()),
-]
-report.claim("Planted mistakes are named", named == ["c_z", "c_uu"], " and ".join(named))
+message = "no complaint"
+try:
+    hdsa.optimize(ForgotTheCurvature())
+except ValueError as complaint:
+    message = str(complaint)
+report.claim("The mistake is named", message.startswith("c_uu"), message)
 
 # %% [markdown]
-# ## Choosing $L$ and $\Gamma$
+# ## Things to try
 #
-# The weights are your statement of what errors are plausible, and the modes answer to it.
+# 1. Set `length` to 0.1, and then to 1. When do a few modes stand out from the rest? Trust the
+#    conclusions that survive all the weights that you could defend.
+# 2. Set `reach` to 0.1, and run Steps 3 and 4. The errors in the top row almost vanish, yet the
+#    moves grow. Which part of $\delta$ do those pictures not show?
+# 3. In Step 1, replace $u^4$ by $u^3$. Steps 2 to 5 need no other change. Which check fails, and
+#    what would you have to rewrite to mend it?
 #
-# - **The shape of $L$.** $\ell^2 K + M$ makes features finer than $\ell$ dear. Take for $\ell$ the
-#   scale of the physics that you left out. A penalty, as on the rim here, says where you trust the
-#   model.
-# - **The scale of $L$.** Dividing $L$ by $s^2$ makes a unit discrepancy $s$ times larger. That
-#   multiplies every $\sigma$ by $s$ and changes no shape.
-# - **$\Gamma$** says how far the control must move for the error to change by its own size. With a
-#   long reach, errors are fixed offsets. With a short one, errors in the model's *response* take
-#   over.
-#
-# Build both from mass and stiffness matrices, not from identities, so that the answer does not
-# depend on the mesh. One trap: a stiffness matrix in $\Gamma^{-1}$ lets the error respond most
-# strongly to the roughest controls. Unless the regularization has one too, the leading modes then
-# oscillate from node to node, as [Section 5.3](5_3_thermal_fluid.ipynb) shows.
-
-# %%
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4))
-decays, offsets = [], []
-for length in (0.1, 0.3, 1.0):
-    sigma = find_modes(length=length, reach=100).singular_values
-    decays.append(sigma[-1] / sigma[0])
-    left.semilogy(range(1, 9), sigma, "o-", label=rf"$\ell = {length}$")
-left.set(xlabel="$N$", ylabel=r"$\sigma_N$", title="smoother errors: fewer that matter")
-left.legend()
-
-reaches = [0.1, 0.3, 1, 3, 10, 30]
-for reach in reaches:
-    delta = find_modes(reach=reach).discrepancy(z)[:, 0]
-    offsets.append(delta @ (0.3**2 * K + M + 1e3 * fixed) @ delta)
-right.semilogx(reaches, offsets, "o-")
-_ = right.set(xlabel="reach", ylabel="share of the offset in mode 1", title="slope or offset")
-
-# %%
-assert np.allclose(find_modes(size=3).singular_values, 3 * modes.singular_values)
-report.claim(
-    "A longer ℓ steepens the spectrum, and a longer reach turns slopes into offsets",
-    (np.diff(decays) < 0).all() and (np.diff(offsets) > 0).all(),
-    f"σ₈ / σ₁ = {listed(decays, 2)}; share of the offset {listed(offsets, 2)}",
-)
-
-# %% [markdown]
-# Trust what survives when you vary the weights over the range that you could defend.
-#
-# If you have a solver and an optimum already, skip `Problem` and hand your matrices or callbacks to
-# `hdsa.Sensitivity`: see the [reference](../docs/reference.md).
+# Next, put [bounds on the control](guide_bounds.ipynb), or
+# [infer a coefficient from data](guide_subsurface.ipynb). The page on
+# [weak forms](../docs/forms.md) has more on `WeakForm`. If you have a solver and an optimum
+# already, hand your matrices to
+# [`hdsa.Sensitivity`](../docs/reference.md#from-your-own-solver-and-optimum).

@@ -39,13 +39,14 @@ class Perturbed(hdsa.Problem):
         D = self.slope
         J_zu = np.zeros(D.T.shape) if J_zu is None else J_zu
         mixed = J_zu + (J_uu @ D).T
-        return J_uu, mixed, J_zz + mixed @ D + (J_zu @ D).T
+        return J_uu, mixed, J_zz + (mixed @ D + (J_zu @ D).T)
 
 
-def reoptimized(problem, optimum, value, slope):
+def reoptimized(problem, optimum, value, slope, bounds=None):
     """How far the optimum really moves under the discrepancy."""
     perturbed = Perturbed(problem, optimum, value, slope)
-    return hdsa.optimize(perturbed, tol=1e-11, check=False).control - optimum.control
+    moved = hdsa.optimize(perturbed, tol=1e-11, bounds=bounds, check=False)
+    return moved.control - optimum.control
 
 
 def affine_parts(modes, z, coefficients):

@@ -1,4 +1,4 @@
-"""Every notebook, through the workflow at the quick size, in a copy of the project."""
+"""The workflow at the quick size, in a copy of the project. `make guides` runs the guides."""
 
 import json
 import os
@@ -14,6 +14,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = {path.stem for path in (ROOT / "notebooks").glob("*.py")}
+GUIDES = {"beyond_own_problem", *(name for name in NOTEBOOKS if name.startswith("guide_"))}
+REPLICATION = NOTEBOOKS - GUIDES
 
 
 def snakemake(folder, *arguments):
@@ -31,11 +33,12 @@ def snakemake(folder, *arguments):
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    """A folder with spaces in its path, of a user whose python3 kernel is broken."""
+    """A folder with spaces in its path, of a user who has no JAX and a broken python3 kernel."""
     folder = tmp_path_factory.mktemp("a folder with spaces")
     for name in ("hdsa", "notebooks", "config", "workflow"):
         shutil.copytree(ROOT / name, folder / name)
     shutil.copy(ROOT / "Snakefile", folder)
+    (folder / "jax.py").write_text("raise ImportError('The replication must not need JAX.')")
     kernel = folder / "jupyter/kernels/python3"
     kernel.mkdir(parents=True)
     spec = {"argv": ["false"], "display_name": "other", "language": "python"}
@@ -60,7 +63,7 @@ def test_all_is_made_and_only_in_results(finished):
     results = finished / "results/quick"
     assert len(list(results.glob("figures/figure?.png"))) == 8
     for kind in ("notebooks", "logs", "benchmarks", "claims"):
-        assert {path.stem for path in (results / kind).iterdir()} == NOTEBOOKS
+        assert {path.stem for path in (results / kind).iterdir()} == REPLICATION
     assert "from 279.32 to 37.57" in (results / "replication.md").read_text("utf-8")
     assert not (finished / "figures").exists() and not (finished / "docs").exists()
 
@@ -73,7 +76,7 @@ def test_second_run_does_nothing(finished):
     ("path", "addition", "expected"),
     [
         ("notebooks/4_5_modes.py", "# edited", {"4_5_modes"}),
-        ("hdsa/_beyond/gsvd.py", "# edited", NOTEBOOKS),
+        ("hdsa/_beyond/gsvd.py", "# edited", REPLICATION),
         ("config/quick.yaml", "illustrative: {cells: 100}", {"5_1_illustrative"}),
     ],
 )
@@ -139,15 +142,16 @@ def plan_of_make(folder, *arguments):
     for name in NOTEBOOKS:
         shutil.copy(ROOT / f"notebooks/{name}.py", folder / "notebooks")
     dry_run = f"SNAKEMAKE={shlex.quote(sys.executable)} -m snakemake -c1 --dry-run -p"
-    return run(folder, "make", "--old-file=.venv/has-workflow", dry_run, *arguments)
+    installed = [f"--old-file=.venv/has-{extra}" for extra in ("workflow", "forms")]
+    return run(folder, "make", *installed, dry_run, *arguments)
 
 
 @pytest.mark.parametrize(
     ("target", "name", "count"),
     [
-        ("all", "mine", len(NOTEBOOKS) + 1),
+        ("all", "mine", len(REPLICATION) + 1),
         ("figures/figure3.png", "mine", 1),
-        ("quick", "quick", len(NOTEBOOKS) + 1),
+        ("quick", "quick", len(REPLICATION) + 1),
     ],
 )
 def test_make_runs_a_users_file(small, target, name, count):
@@ -169,8 +173,44 @@ def test_make_publishes_one_figure_of_the_paper(small):
     assert "cp results/paper/figures/figure3.png figures/figure3.png" in output
 
 
-def test_make_notebooks_takes_no_config(small):
-    status, output = plan_of_make(small, "notebooks", "CONFIG=config/quick.yaml")
+@pytest.mark.parametrize(
+    ("target", "expected"),
+    [
+        ("guides", GUIDES | {"guide_new"}),
+        ("notebooks", NOTEBOOKS | {"guide_new", "mine"}),
+        ("notebooks/guide_new.ipynb", {"guide_new"}),
+    ],
+)
+def test_a_new_guide_joins_by_itself(small, target, expected):
+    (small / "notebooks/guide_new.py").touch()
+    status, output = plan_of_make(small, target)
+    assert status == 0, output
+    assert set(re.findall(r"rule run_(\w+):", output)) == expected
+    assert "replication.md" not in output
+
+
+def test_one_notebook_is_refreshed_alone(small):
+    (small / "notebooks/guide_new.py").write_text(NEW_NOTEBOOK.replace("mine", "guide_new"))
+    status, output = run(small, sys.executable, "-m", "snakemake", "-c1", "refresh_guide_new")
+    assert status == 0, output
+    (refreshed,) = small.glob("notebooks/*.ipynb")
+    assert refreshed.stem == "guide_new" and "holds: 0" in refreshed.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("target", "needs_jax"),
+    [("all", False), ("quick", False), ("guides", True), ("notebooks", True), ("lab", True)],
+)
+def test_which_targets_install_jax(small, target, needs_jax):
+    for name in ("pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, small)
+    status, output = run(small, "make", "--dry-run", target)
+    assert status == 0 and ("forms]" in output) == needs_jax, output
+
+
+@pytest.mark.parametrize("target", ["notebooks", "notebooks/1_tour.ipynb"])
+def test_make_notebooks_takes_no_config(small, target):
+    status, output = plan_of_make(small, target, "CONFIG=config/quick.yaml")
     assert status != 0 and "show the paper's parameters" in output
 
 
@@ -208,7 +248,8 @@ def test_dead_kernel_names_the_cell(small):
 def test_install_test_has_a_complete_repository(tmp_path):
     """A stand-in for Python looks at the repository and stops the script before pip can run."""
     full, shallow = tmp_path / "full", tmp_path / "shallow"
-    for name in ("tests/install.sh", "constraints.txt", "README.md", "docs/reference.md"):
+    pages = [path.relative_to(ROOT) for path in ROOT.glob("docs/*.md")]
+    for name in ("tests/project/install.sh", "constraints.txt", "README.md", *pages):
         (full / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, full / name)
     commit = "git -c user.name=test -c user.email= commit --allow-empty --no-gpg-sign -m"
@@ -219,7 +260,7 @@ def test_install_test_has_a_complete_repository(tmp_path):
     python.parent.mkdir(parents=True)
     python.write_text("#!/bin/sh\ngit -C source rev-parse --is-shallow-repository\nexit 3\n")
     python.chmod(0o755)
-    assert run(shallow, "bash", "tests/install.sh") == (3, "false\n")
+    assert run(shallow, "bash", "tests/project/install.sh") == (3, "false\n")
 
 
 def test_setuptools_gets_its_settings_where_the_path_has_braces(small):
