@@ -1,5 +1,6 @@
 """What is given outside the integrals: fixed values, point observations and a regularization."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from skfem.assembly.dofs import DofsView
 
 from .._linalg import checks
 from .._linalg.common import Array, Matrix
-from .._linalg.squared import SquaredOperator
+from .._linalg.squared import SquaredOperator, SquaredSum
 
 
 def fixed_values(basis: Any, fixed: Any, values: Any) -> tuple[Any, Array]:
@@ -57,6 +58,13 @@ def _indices(basis: Any, fixed: Any) -> Any:
 
 def _at_nodes(basis: Any, function: Any, listed: Any) -> Array:
     """A function of x at the listed unknowns. It has a row for each component of the state."""
+    for name in set(basis.elem.dofnames):
+        is_a_value = re.fullmatch(r"u(\^\d+)*", name)  # and not a flux u^n or a slope u_x
+        if not is_a_value and np.isin(listed, basis.get_dofs(elements=True).all(name)).any():
+            raise ValueError(
+                f"values is a function, but the fixed unknowns {name} are not values at points. "
+                "Pass a whole state instead, such as state_basis.project(function)."
+            )
     components = _components(basis)
     rows = function(basis.doflocs[:, listed])
     if len(components) == 1:
@@ -129,11 +137,18 @@ def _probes(basis: Any, points: Any) -> Matrix:
 
 
 def penalty(regularization: Any, size: int) -> Any:
-    """R, as a sparse matrix or as `squared` made it."""
+    """R: a sparse matrix, what `squared` made, or their sum."""
     if regularization is None:
         return sp.csr_array((size, size))
-    if isinstance(regularization, SquaredOperator):
+    if isinstance(regularization, SquaredOperator | SquaredSum):
         checks.require_shape(regularization.shape, "regularization", (size, size))
         return regularization
     R = sp.csr_array(checks.matrix(regularization, "regularization", (size, size)))
     return checks.symmetric(R, "regularization")
+
+
+def plus(R: Any, matrix: Matrix) -> Any:
+    """What `penalty` returns, plus a sparse matrix."""
+    if isinstance(R, SquaredSum):
+        return SquaredSum(R.squared, R.sparse + matrix)
+    return R + matrix

@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 DERIVATIVES = ("grad", "div", "curl", "hess", "grad3", "grad4", "grad5", "grad6")
-POINT = (1, 1)  # scikit-fem's helpers expect two last axes: elements and quadrature points
+# scikit-fem's helpers expect two last axes: elements and quadrature points. Axes of length one
+# broadcast against anything, so mistakes in shapes show only in a rehearsal with other lengths.
+POINT = (1, 1)
+REHEARSAL = (11, 13)
+
+
+class ShapeError(ValueError):
+    """An operation has mixed up the components of a field with its points."""
 
 
 def traced(value: Any) -> Any:
@@ -26,8 +33,17 @@ def traced(value: Any) -> Any:
 
 def _call(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     options = {name: traced(value) for name, value in options.items()}
-    result = function(*traced(arguments), **options)
+    arguments = traced(arguments)
+    result = function(*arguments, **options)
+    if any(map(_is_rehearsed, jax.tree.leaves(arguments))):
+        arrays = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
+        if not all(map(_is_rehearsed, arrays)):
+            raise ShapeError(f"{function.__name__} acts across the points of the mesh")
     return jax.tree.map(lambda leaf: Field(leaf) if isinstance(leaf, jax.Array) else leaf, result)
+
+
+def _is_rehearsed(array: Any) -> bool:
+    return getattr(array, "shape", ())[-2:] == REHEARSAL
 
 
 def _counterpart(name: str, module: Any = jnp) -> Any:
@@ -92,6 +108,8 @@ class Field:
         return _call(function, *arguments, **options)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
+        if function in (np.shape, np.ndim):
+            return getattr(self, function.__name__)
         module = jnp.linalg if function.__module__ == "numpy.linalg" else jnp
         return _call(_counterpart(function.__name__, module), *arguments, **options)
 
@@ -111,7 +129,7 @@ class Field:
         return (self[i] for i in range(self.shape[0]))
 
     def __bool__(self) -> bool:
-        return bool(self.array)
+        raise TypeError("a field has no single truth value")
 
     def __float__(self) -> float:
         raise TypeError("a field is not a single number, as math's functions need")

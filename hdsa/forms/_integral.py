@@ -84,8 +84,10 @@ class Integral:
     def _run(self, kernel: Callable[..., Any], *arguments: Array) -> list[Array]:
         """Call a kernel on a chunk. The last chunk is padded, since each length compiles anew."""
         length, elements = self.chunks[0].stop, arguments[0].shape[1]
-        padding = [(0, 0), (0, length - elements), (0, 0)]
-        results = kernel(*(np.pad(x, padding, "edge").reshape(len(x), -1) for x in arguments))
+        if elements < length:
+            padding = [(0, 0), (0, length - elements), (0, 0)]
+            arguments = tuple(np.pad(x, padding, "edge") for x in arguments)
+        results = kernel(*(x.reshape(len(x), -1) for x in arguments))
         return [r.reshape(*r.shape[:-1], length, -1)[..., :elements, :] for r in results]
 
     def _require_linear(self) -> None:

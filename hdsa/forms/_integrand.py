@@ -7,10 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from .._linalg.common import Array
-from ._field import Data, traced
+from ._field import POINT, REHEARSAL, Data, ShapeError, traced
 from ._space import Space
+
+SHAPES = (
+    "Multiply scalars with *, contract two vectors with dot and two matrices with ddot, and pass "
+    "arrays that vary over the mesh through data."
+)
 
 
 @contextmanager
@@ -43,8 +49,10 @@ class Integrand:
     ) -> None:
         self.name, self.function, self.is_equation = name, function, is_equation
         (self.state, self.control), self.data = spaces, data
-        self._try_tracing()
-        f = self._at_point
+        groups: Any = [spaces, [self.state], data.values()]
+        self._sizes = [sum(len(space.components) for space in group if space) for group in groups]
+        self._rehearse()
+        f = self._recorded()
         # An equation's residual is its slope in v, and an objective's gradient its slope in p.
         self.slope = _compiled(jax.value_and_grad(f, argnums=1 if is_equation else 0))
         self.jacobian = _compiled(jax.jacfwd(jax.grad(f, argnums=1), argnums=(0,)))
@@ -62,21 +70,30 @@ class Integrand:
             return traced(self.function(u, z, self.state.fields(v), data))
         return traced(self.function(u, z, data))
 
-    def _at_point(self, p: Any, v: Any, w: Any) -> Any:
-        return jnp.asarray(self._call(p, v, w), dtype=float).reshape(())
+    def _recorded(self) -> Callable[..., Any]:
+        """The integrand as it is now. Derivatives compile later, when its variables may differ."""
 
-    def _try_tracing(self) -> None:
+        def at_point(*arguments: Any) -> Any:
+            value = self._call(*(x.reshape(x.shape + POINT) for x in arguments))
+            return jnp.asarray(value, dtype=float).reshape(())
+
+        with _own_settings():
+            record = jax.make_jaxpr(at_point)(*map(np.zeros, self._sizes))
+        replay = jaxpr_as_fun(ClosedJaxpr(record.jaxpr, [np.array(c) for c in record.consts]))
+        return lambda *arguments: replay(*arguments)[0]
+
+    def _rehearse(self) -> None:
+        """Call the integrand on shapes alone, and explain what goes wrong."""
         arguments = "(u, z, v, w)" if self.is_equation else "(u, z, w)"
         if not callable(self.function) or hasattr(self.function, "assemble"):
             raise TypeError(
                 f"{self.name} must be a plain function of {arguments}, without a decorator of "
                 f"scikit-fem, but is {self.function!r:.60}."
             )
-        groups: Any = [[self.state, self.control], [self.state], list(self.data.values())]
-        sizes = [sum(len(space.components) for space in group if space) for group in groups]
+        blanks = [np.zeros((size, *REHEARSAL)) for size in self._sizes]
         try:
             with _own_settings():
-                result = jax.eval_shape(self._call, *map(np.zeros, sizes))
+                result = jax.eval_shape(self._call, *blanks)
         except Exception as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             raise ValueError(
@@ -84,12 +101,10 @@ class Integrand:
             ) from error
         if not hasattr(result, "shape"):
             raise ValueError(f"{self.name} must return one expression: the sum of all its terms.")
-        if result.size != 1:
+        if result.size != 1 and result.shape not in (REHEARSAL, (1, *REHEARSAL)):
+            shape = result.shape[:-2] if result.shape[-2:] == REHEARSAL else result.shape
             raise ValueError(
-                f"{self.name} must give one number at each point, but gives "
-                f"{result.size}. "
-                "Contract vectors with dot and matrices with ddot, and pass arrays that "
-                "vary over the mesh through data."
+                f"{self.name} must give one number at each point, but gives shape {shape}. {SHAPES}"
             )
         if result.dtype.kind == "c":
             raise ValueError(
@@ -98,7 +113,7 @@ class Integrand:
             )
 
     def _cure(self, error: Exception) -> str:
-        if isinstance(error, jax.errors.TracerBoolConversionError):
+        if "truth value" in str(error):
             return (
                 "A field cannot steer if, and, or, min or max. Write np.where(condition, a, b), "
                 "&, |, np.minimum or np.maximum."
@@ -108,10 +123,17 @@ class Integrand:
                 "NumPy and skfem.helpers accept fields, but not what jax.numpy returns. Use NumPy "
                 "throughout, or jax.numpy with skfem.autodiff.helpers."
             )
+        if isinstance(error, ShapeError):
+            return (
+                "An integrand sees one point at a time. Sum over components with axis=0, and use "
+                "dot, mul, det and inv from skfem.helpers."
+            )
         if self.control is None and "NoneType" in str(error):
             return "The control lives on a boundary, so z is None here. Use it in boundary terms."
         if len(self.state.shapes) > 1 and "tuple" in str(error):
             return "With a mixed element u and v are tuples of fields. Unpack them first."
+        if any(str(length) in str(error) for length in REHEARSAL):
+            return f"The axes {REHEARSAL} stand for the points of the mesh. {SHAPES}"
         return (
             "Take these arguments, and build the result from arithmetic, skfem.helpers and the "
             "functions of NumPy or jax.numpy. Compute anything else beforehand and pass it as data."

@@ -19,7 +19,9 @@ class Region:
         self.basis, self.dx = basis, basis.dx
         self.state, self.control = space_of(basis), control.space(basis)
         self._control = control
-        self.data = {name: given(field) for name, field in basis.default_parameters().items()}
+        geometry = basis.default_parameters()
+        geometry["h"] = np.broadcast_to(geometry["h"], self.dx.shape)  # one number on a line's end
+        self.data = {name: given(field) for name, field in geometry.items()}
         for key, value in data.items():
             if key in ("x", "h", "n"):
                 raise ValueError(f"data cannot be named {key!r}: w.{key} is taken. Rename it.")
@@ -29,7 +31,7 @@ class Region:
     def _datum(self, value: Any, name: str) -> tuple[Space, Array] | None:
         """A space and its coefficients, or None for data that only the cells have."""
         if callable(value):
-            values = value(np.array(self.basis.global_coordinates()))
+            values = self._filled(value(np.array(self.basis.global_coordinates())))
             return given(self._at_points(checks.numbers(values, name), name))
         parts = value if isinstance(value, tuple) else (value,)
         if len(parts) == 2 and isinstance(parts[0], CellBasis):
@@ -49,6 +51,12 @@ class Region:
         if array.ndim > 1 and isinstance(self.basis, FacetBasis):
             return None
         return given(self._at_points(array, name))
+
+    def _filled(self, values: Any) -> Any:
+        """Nested lists of components, with each number repeated at all points."""
+        if isinstance(values, list | tuple):
+            return [self._filled(component) for component in values]
+        return np.full(self.dx.shape, values) if np.isscalar(values) else values
 
     def _at_points(self, array: Array, name: str) -> Array:
         if array.ndim == 0:
@@ -72,7 +80,8 @@ class Region:
         if not fits_control:
             raise ValueError(
                 f"{name} has {len(array)} values, but the state has {self.state.size} unknowns "
-                f"and the control {control.size}. For another element, pass (basis, values)."
+                f"and the control {control.size}. For another element, pass (basis, values), and "
+                "for a constant vector, a function of x that returns a list."
             )
         return None if self.control is None else (self.control, array)
 

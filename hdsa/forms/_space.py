@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.common import Array, Matrix
-from ._field import DERIVATIVES, POINT, Field
+from ._field import DERIVATIVES, Field
 
 CHUNK = 2**21  # numbers in a temporary array: 16 MB, enough to hide the cost of a call
 
@@ -54,12 +54,13 @@ class Space:
                     self.components.append(Component(kind, used, [tables[i] for i in used]))
 
     def fields(self, numbers: Any) -> Any:
-        """What an integrand sees of the components at one point: a field, or a tuple of them."""
+        """What an integrand sees of (components, elements, points): a field, or a tuple of them."""
         fields, start = [], 0
         for shapes in self.shapes:
             arrays = {}
             for kind, shape in shapes.items():
-                arrays[kind] = numbers[start : start + prod(shape)].reshape(shape + POINT)
+                part = numbers[start : start + prod(shape)]
+                arrays[kind] = part.reshape(shape + numbers.shape[1:])
                 start += prod(shape)
             fields.append(Field(arrays.pop("value"), **arrays))
         return fields[0] if len(fields) == 1 else tuple(fields)

@@ -11,7 +11,7 @@ from skfem import CellBasis
 from .._linalg import checks
 from .._linalg.common import Array, Matrix
 from .._optimizer.problem import Problem
-from ._conditions import fixed_values, misfit, penalty
+from ._conditions import fixed_values, misfit, penalty, plus
 from ._control import SLOPES, control_of
 from ._integral import Integral
 from ._region import Region, cell_basis, facet_basis
@@ -173,8 +173,7 @@ class WeakForm(Problem):
 
     def objective_hessians(self, u: Array, z: Array) -> tuple[Matrix, Matrix, Matrix]:
         J_uu, J_zu, J_zz = self._hessians(self._objective, u, z)
-        J_zz = self._regularization + J_zz if J_zz.nnz else self._regularization
-        return J_uu + self._probes.T @ self._probes, J_zu, J_zz
+        return J_uu + self._probes.T @ self._probes, J_zu, plus(self._regularization, J_zz)
 
     def _hessians(
         self, integrals: list[Integral], u: Array, z: Array, adjoint: Array | None = None
