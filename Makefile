@@ -43,7 +43,7 @@ lint: .venv/has-lint
 install-test: $(RUN)  # from a wheel and from a git URL, outside the checkout
 	bash tests/project/install.sh
 
-benchmark: .venv/has-benchmark
+benchmark: .venv/has-benchmark .venv/has-forms
 	$(RUN) benchmarks/run.py $(ONLY)
 
 lab: .venv/has-workflow .venv/has-forms .venv/has-lab

@@ -1,73 +1,86 @@
 """Weak forms against hand-written derivatives, and an inverse problem from start to finish.
 
-    python benchmarks/forms.py [convection] [thermal_fluid] [subsurface]
-
 Each run has a process of its own, so its time includes JAX's import and compilation.
 """
 
 import multiprocessing
+import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 import hdsa
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "notebooks"))
-RANKS = {"convection": 54, "thermal_fluid": 6, "subsurface": 10}
+REPEATS = 3
 
 
 def by_hand(name):
-    from hdsa.examples import ConvectionDiffusionReaction, ThermalFluid
+    from hdsa import examples
 
-    problem = ConvectionDiffusionReaction() if name == "convection" else ThermalFluid()
+    problem = getattr(examples, name)()
     return problem, problem.weights
 
 
 def from_weak_form(name):
     from support import weak_forms
 
-    if name == "subsurface":
-        problem, R, *_ = weak_forms.subsurface(rng=0)
-        L = 0.04 * problem.state_stiffness + problem.state_mass
-        return problem, lambda optimum: hdsa.Weights(L, R)
-    problem, weights = getattr(weak_forms, name)(), getattr(weak_forms, f"{name}_weights")
-    return problem, lambda optimum: weights(problem, optimum)
+    problem = getattr(weak_forms, name)()
+    return problem, partial(getattr(weak_forms, f"{name}_weights"), problem)
 
 
-def timed(build, name):
+def subsurface(noise):
+    from support import weak_forms
+
+    problem, R, *_ = weak_forms.subsurface(64, noise, rng=0)
+    return problem, lambda _: hdsa.Weights(0.04 * problem.state_stiffness + problem.state_mass, R)
+
+
+def timed(build, rank):
+    """Seconds and the peak in GB; then the objective and the singular values."""
     start = time.perf_counter()
-    problem, weights = build(name)
+    problem, weights = build()
     optimum = hdsa.optimize(problem, progress=False)
-    optimized = time.perf_counter() - start
-    modes = hdsa.gsvd(optimum.sensitivity(), weights(optimum), RANKS[name], rng=0, progress=False)
-    return optimized, time.perf_counter() - start, optimum.objective, modes.singular_values
+    modes = hdsa.gsvd(optimum.sensitivity(), weights(optimum), rank, rng=0, progress=False)
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
+    return seconds, peak, optimum.objective, *modes.singular_values
 
 
-def run(build, name):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        optimized, total, objective, sigma = pool.submit(timed, build, name).result()
+def medians(builds, rank):
+    """The builds take turns, which keeps a drift in the machine's speed out of their ratio."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        runs = [[pool.submit(timed, b, rank).result() for b in builds] for _ in range(REPEATS)]
+    return np.median(runs, axis=0)
+
+
+def main():
     print(
-        f"{name}, {build.__name__.replace('_', ' ')}: {optimized:.1f} s to the optimum, "
-        f"{total:.1f} s to {len(sigma)} modes; J = {objective:.10g}, sigma_1 = {sigma[0]:.8g}",
-        flush=True,
+        "| Problem | Modes | Seconds | Peak GB | By hand, seconds | Ratio | Error, J | Error, σ |"
     )
-    return total, objective, sigma
-
-
-def main(names):
-    if unknown := set(names) - set(RANKS):
-        sys.exit(f"Unknown problems {sorted(unknown)}. Choose from {', '.join(RANKS)}.")
-    for name in names:
-        seconds, objective, sigma = run(from_weak_form, name)
-        if name != "subsurface":
-            hand_seconds, hand_objective, hand_sigma = run(by_hand, name)
-            print(
-                f"  {seconds / hand_seconds:.2f} times the time; J differs by "
-                f"{abs(objective / hand_objective - 1):.0e} and sigma by "
-                f"{abs(sigma / hand_sigma - 1).max():.0e}, relatively"
-            )
+    print("|---" * 8 + "|")
+    for title, name, example, rank in [
+        ("Section 5.2", "convection", "ConvectionDiffusionReaction", 54),
+        ("Section 5.3", "thermal_fluid", "ThermalFluid", 6),
+    ]:
+        ours, hand = medians([partial(from_weak_form, name), partial(by_hand, example)], rank)
+        errors = abs(ours[2:] / hand[2:] - 1)
+        print(
+            f"| {title} | {rank} | {ours[0]:.1f} | {ours[1]:.2f} | {hand[0]:.1f} | "
+            f"{ours[0] / hand[0]:.2f} | {errors[0]:.0e} | {errors[1:].max():.0e} |",
+            flush=True,
+        )
+    for noise in (0.01, 0.001):
+        ((seconds, peak, *_),) = medians([partial(subsurface, noise)], 10)
+        print(f"| Subsurface, {noise:.1%} noise | 10 | {seconds:.1f} | {peak:.2f} | | | | |")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(RANKS))
+    main()

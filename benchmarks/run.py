@@ -1,4 +1,6 @@
-"""Measure and print the tables of docs/performance.md: run.py [solvers] [pymor] [scaling] [mpi]
+"""Measure and print the tables of docs/performance.md.
+
+    python benchmarks/run.py [solvers] [pymor] [scaling] [forms] [mpi]
 
 Each measurement has a process of its own, so that its peak memory is its own too.
 """
@@ -106,6 +108,11 @@ def scaling():
     figure.savefig(RESULTS / "scaling.png", dpi=120)
 
 
+def forms():
+    print(flush=True)
+    subprocess.run([sys.executable, HERE / "forms.py"], check=True)
+
+
 def mpi():
     print(flush=True)
     mpiexec = Path(sys.executable).with_name("mpiexec")
@@ -115,7 +122,7 @@ def mpi():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (solvers, pymor, scaling, mpi)}
+    parts = {part.__name__: part for part in (solvers, pymor, scaling, forms, mpi)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

@@ -8,7 +8,7 @@ import numpy as np
 from .._linalg.common import Array, Matrix
 from ._integrand import Integrand
 from ._region import Region
-from ._space import Assembly, chunks
+from ._space import Assembly, Space, chunks
 
 DECADES = 12  # the linearity check tries states and controls from 1e-12 to 1e12
 HUGE = 1e100  # a test function so large that a nonlinear term shows, whatever its units
@@ -18,12 +18,13 @@ class Integral:
     """An integrand on a region."""
 
     def __init__(self, name: str, function: Any, region: Region, is_equation: bool) -> None:
-        self.name, self.region = name, region
+        self.name, self.dx = name, region.dx
         self.state, self.control = region.state, region.control
         data = {key: space for key, (space, _) in region.data.items()}
         self.integrand = Integrand(name, function, is_equation, (self.state, self.control), data)
         self.spaces = [self.state] if self.control is None else [self.state, self.control]
         self.chunks = list(chunks(region.dx, self.spaces))
+        self.data = [self._evaluate(list(region.data.values()), chunk) for chunk in self.chunks]
         # Where the components of u and of z lie among the integrand's.
         count = len(self.state.components)
         self.places = [slice(count), slice(count, None)]
@@ -67,42 +68,38 @@ class Integral:
         self, kernel: Callable[..., Any], u: Array, z: Array, test: Array | None = None
     ) -> Iterator[tuple[slice, list[Array]]]:
         """For each chunk, what the kernel returns, times the quadrature weights."""
-        for chunk in self.chunks:
-            dx = self.region.dx[chunk]
-            p = self._evaluate(zip(self.spaces, (u, z), strict=False), chunk)
+        for chunk, w in zip(self.chunks, self.data, strict=True):
+            p = self._evaluate(list(zip(self.spaces, (u, z), strict=False)), chunk)
             if test is None:
-                v = np.zeros((len(self.state.components), *dx.shape))
+                v = np.zeros((len(self.state.components), *p.shape[1:]))
             else:
                 v = self._evaluate([(self.state, test)], chunk)
-            results = self._run(kernel, p, v, self._evaluate(self.region.data.values(), chunk))
-            yield chunk, [result * dx for result in results]
+            dx = self.dx[chunk]
+            yield chunk, [result[..., : len(dx), :] * dx for result in kernel(p, v, w)]
 
-    def _evaluate(self, pairs: Any, chunk: slice) -> Array:
-        points = self.region.dx.shape[1]
-        return np.concatenate([space.evaluate(x, chunk, points) for space, x in pairs])
-
-    def _run(self, kernel: Callable[..., Any], *arguments: Array) -> list[Array]:
-        """Call a kernel on a chunk. The last chunk is padded, since each length compiles anew."""
-        length, elements = self.chunks[0].stop, arguments[0].shape[1]
-        if elements < length:
-            padding = [(0, 0), (0, length - elements), (0, 0)]
-            arguments = tuple(np.pad(x, padding, "edge") for x in arguments)
-        results = kernel(*(x.reshape(len(x), -1) for x in arguments))
-        return [r.reshape(*r.shape[:-1], length, -1)[..., :elements, :] for r in results]
+    def _evaluate(self, pairs: list[tuple[Space, Array]], chunk: slice) -> Array:
+        """(components, elements, points). A short chunk is padded: each length compiles anew."""
+        elements, points = self.dx[chunk].shape
+        counts = [len(space.components) for space, _ in pairs]
+        values = np.empty((sum(counts), self.chunks[0].stop, points))
+        parts = np.split(values[:, :elements], np.cumsum(counts)[:-1])
+        for (space, coefficients), part in zip(pairs, parts, strict=True):
+            space.evaluate(coefficients, chunk, part)
+        values[:, elements:] = values[:, :1]
+        return values
 
     def _require_linear(self) -> None:
         """A linear function is zero at zero and has one slope. Both hold to the last bit."""
         rng = np.random.default_rng(0)  # fixed: the verdict must not vary from run to run
         count = sum(len(space.components) for space in self.spaces)
-        for chunk in self.chunks:
-            w = self._evaluate(self.region.data.values(), chunk)
+        for w in self.data:
             sizes = 10 ** rng.uniform(-DECADES, DECADES, w.shape[1:])
             p = sizes * rng.uniform(-1, 2, (count, *w.shape[1:]))  # logarithms need positive values
             v = HUGE * rng.uniform(-1, 1, (len(self.state.components), *w.shape[1:]))
-            without_test, slope = self._run(self.integrand.slope, p, 0 * v, w)
+            without_test, slope = self.integrand.slope(p, 0 * v, w)
             self._require_zero(without_test)
             for test in (v, -v):
-                _, other = self._run(self.integrand.slope, p, test, w)
+                _, other = self.integrand.slope(p, test, w)
                 is_defined = np.isfinite(slope) | np.isfinite(other)
                 if (slope != other)[is_defined].any():
                     raise ValueError(

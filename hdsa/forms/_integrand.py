@@ -36,7 +36,7 @@ class Integrand:
     """f(p, v, w): p holds the components of u and then z, v the test function's, w the data's.
 
     Each of the attributes `slope`, `jacobian` and `hessian` takes these three, shaped
-    (components, points), and returns a tuple of arrays whose last axis runs over the points.
+    (components, elements, points), and returns arrays that end in the same two axes.
     """
 
     def __init__(
@@ -145,6 +145,7 @@ def _compiled(at_point: Callable[..., Any]) -> Callable[..., list[Array]]:
 
     def call(*arguments: Array) -> list[Array]:
         with _own_settings():
-            return [np.asarray(result) for result in at_points(*arguments)]
+            results = at_points(*(x.reshape(len(x), -1) for x in arguments))
+        return [np.asarray(r).reshape(r.shape[:-1] + arguments[0].shape[1:]) for r in results]
 
     return call

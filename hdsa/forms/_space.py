@@ -20,11 +20,7 @@ class Component:
 
     kind: str  # "value", or the name of a derivative
     functions: Any  # their places in the element
-    tables: list[Array]  # for each, the values (elements, points); views of scikit-fem's arrays
-
-    def table(self, chunk: slice) -> Array:
-        """(elements, functions, points)."""
-        return np.stack([table[chunk] for table in self.tables], axis=1)
+    table: Array  # their values: (elements, functions, points)
 
 
 class Space:
@@ -51,7 +47,10 @@ class Space:
                 for index in np.ndindex(shape):
                     tables = [function[field][kind][index] for function in functions]
                     used = np.flatnonzero([table.any() for table in tables])
-                    self.components.append(Component(kind, used, [tables[i] for i in used]))
+                    table = np.empty((len(self.dofs), len(used), tables[0].shape[-1]))
+                    for place, function in enumerate(used):
+                        table[:, place] = tables[function]
+                    self.components.append(Component(kind, used, table))
 
     def fields(self, numbers: Any) -> Any:
         """What an integrand sees of (components, elements, points): a field, or a tuple of them."""
@@ -65,15 +64,12 @@ class Space:
             fields.append(Field(arrays.pop("value"), **arrays))
         return fields[0] if len(fields) == 1 else tuple(fields)
 
-    def evaluate(self, coefficients: Array, chunk: slice, points: int) -> Array:
-        """(components, elements, points)."""
+    def evaluate(self, coefficients: Array, chunk: slice, values: Array) -> None:
+        """Fill in values, shaped (components, elements, points)."""
         dofs = self.dofs[chunk]
         local = np.where(dofs >= 0, coefficients[dofs], 0)
-        values = np.zeros((len(self.components), len(dofs), points))
         for value, component in zip(values, self.components, strict=True):
-            for function, table in zip(component.functions, component.tables, strict=True):
-                value += local[:, function, None] * table[chunk]
-        return values
+            np.matmul(local[:, None, component.functions], component.table[chunk], value[:, None])
 
     def add_tested(self, total: Array, densities: Array, chunk: slice) -> None:
         """Add the sums over points of densities (components, ...) times each basis function."""
@@ -81,8 +77,8 @@ class Space:
         local = np.zeros(dofs.shape)
         for density, component in zip(densities, self.components, strict=True):
             if density.any():
-                for function, table in zip(component.functions, component.tables, strict=True):
-                    local[:, function] += np.einsum("eq,eq->e", density, table[chunk])
+                table = component.table[chunk]
+                local[:, component.functions] += np.einsum("efq,eq->ef", table, density)
         np.add.at(total, dofs[dofs >= 0], local[dofs >= 0])
 
 
@@ -101,17 +97,10 @@ class Assembly:
             return
         rows, columns = self.test.dofs[chunk], self.trial.dofs[chunk]
         local = np.zeros((rows.shape[1], columns.shape[1], len(rows)))
-        trial_tables = {
-            b: self.trial.components[b].table(chunk).transpose(0, 2, 1)
-            for b in np.flatnonzero(coupled.any(axis=0))
-        }
-        for a in np.flatnonzero(coupled.any(axis=1)):
-            test = self.test.components[a]
-            test_table = test.table(chunk)
-            for b in np.flatnonzero(coupled[a]):
-                block = (test_table * densities[a, b][:, None]) @ trial_tables[b]
-                place = np.ix_(test.functions, self.trial.components[b].functions)
-                local[place] += block.transpose(1, 2, 0)
+        for a, b in np.argwhere(coupled):
+            test, trial = self.test.components[a], self.trial.components[b]
+            block = (test.table[chunk] * densities[a, b][:, None]) @ trial.table[chunk].mT
+            local[np.ix_(test.functions, trial.functions)] += block.transpose(1, 2, 0)
         i, j = np.broadcast_arrays(rows.T[:, None], columns.T[None])
         kept = (local != 0) & (i >= 0) & (j >= 0)
         self.entries.append((local[kept], i[kept], j[kept]))
@@ -127,7 +116,7 @@ class Assembly:
 
 
 def _has_functions(space: Space) -> list[bool]:
-    return [bool(component.tables) for component in space.components]
+    return [len(component.functions) > 0 for component in space.components]
 
 
 def chunks(dx: Array, spaces: list[Space]) -> Iterator[slice]:
