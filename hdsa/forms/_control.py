@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from skfem import CellBasis, FacetBasis
+from skfem import CellBasis, FacetBasis, InteriorFacetBasis
 
 from .._linalg import checks
 from .._linalg.common import Matrix
@@ -31,6 +31,10 @@ def require_same_mesh(basis: Any, name: str, mesh: Any) -> None:
             f"{name} and state_basis are on different meshes. Build both on one mesh, as "
             "state_basis.with_element(element) does."
         )
+    if isinstance(basis, InteriorFacetBasis):
+        first_side = FacetBasis(mesh, basis.elem, facets=basis.find)
+        if not np.array_equal(basis.tind, first_side.tind):
+            raise ValueError(f"{name} has side=1, but facets are seen from one side. Pass side=0.")
 
 
 class Parameters:

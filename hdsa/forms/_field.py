@@ -15,10 +15,6 @@ POINT = (1, 1)
 REHEARSAL = (11, 13)
 
 
-class ShapeError(ValueError):
-    """An operation has mixed up the components of a field with its points."""
-
-
 def traced(value: Any) -> Any:
     """The same argument, with JAX arrays in place of fields."""
     if isinstance(value, Field):
@@ -33,17 +29,8 @@ def traced(value: Any) -> Any:
 
 def _call(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     options = {name: traced(value) for name, value in options.items()}
-    arguments = traced(arguments)
-    result = function(*arguments, **options)
-    if any(map(_is_rehearsed, jax.tree.leaves(arguments))):
-        arrays = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
-        if not all(map(_is_rehearsed, arrays)):
-            raise ShapeError(f"{function.__name__} acts across the points of the mesh")
+    result = function(*traced(arguments), **options)
     return jax.tree.map(lambda leaf: Field(leaf) if isinstance(leaf, jax.Array) else leaf, result)
-
-
-def _is_rehearsed(array: Any) -> bool:
-    return getattr(array, "shape", ())[-2:] == REHEARSAL
 
 
 def _counterpart(name: str, module: Any = jnp) -> Any:
@@ -110,6 +97,8 @@ class Field:
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
         if function in (np.shape, np.ndim):
             return getattr(self, function.__name__)
+        if function is np.einsum:  # as in dot([1, 0], grad(u)); JAX takes no lists
+            arguments = [np.array(x) if isinstance(x, list | tuple) else x for x in arguments]
         module = jnp.linalg if function.__module__ == "numpy.linalg" else jnp
         return _call(_counterpart(function.__name__, module), *arguments, **options)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from math import prod
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from .._linalg.common import Array
-from ._field import POINT, REHEARSAL, Data, ShapeError, traced
+from ._field import POINT, REHEARSAL, Data, traced
 from ._space import Space
 
 SHAPES = (
@@ -93,7 +94,7 @@ class Integrand:
         blanks = [np.zeros((size, *REHEARSAL)) for size in self._sizes]
         try:
             with _own_settings():
-                result = jax.eval_shape(self._call, *blanks)
+                record, result = jax.make_jaxpr(self._call, return_shape=True)(*blanks)
         except Exception as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             raise ValueError(
@@ -101,6 +102,11 @@ class Integrand:
             ) from error
         if not hasattr(result, "shape"):
             raise ValueError(f"{self.name} must return one expression: the sum of all its terms.")
+        if any(_has_points(step.invars) and not _has_points(step.outvars) for step in record.eqns):
+            raise ValueError(
+                f"{self.name} sums or selects across the mesh, but an integrand sees one point at "
+                "a time. Multiply scalars with *, and sum over components with dot or axis=0."
+            )
         if result.size != 1 and result.shape not in (REHEARSAL, (1, *REHEARSAL)):
             shape = result.shape[:-2] if result.shape[-2:] == REHEARSAL else result.shape
             raise ValueError(
@@ -123,13 +129,11 @@ class Integrand:
                 "NumPy and skfem.helpers accept fields, but not what jax.numpy returns. Use NumPy "
                 "throughout, or jax.numpy with skfem.autodiff.helpers."
             )
-        if isinstance(error, ShapeError):
-            return (
-                "An integrand sees one point at a time. Sum over components with axis=0, and use "
-                "dot, mul, det and inv from skfem.helpers."
-            )
-        if self.control is None and "NoneType" in str(error):
-            return "The control lives on a boundary, so z is None here. Use it in boundary terms."
+        if "None" in str(error):
+            cure = "A field may lack a derivative: data have one only if given as nodal values."
+            if self.control is None:
+                return f"The control lives on a boundary, so z is None here. {cure}"
+            return cure
         if len(self.state.shapes) > 1 and "tuple" in str(error):
             return "With a mixed element u and v are tuples of fields. Unpack them first."
         if any(str(length) in str(error) for length in REHEARSAL):
@@ -138,6 +142,11 @@ class Integrand:
             "Take these arguments, and build the result from arithmetic, skfem.helpers and the "
             "functions of NumPy or jax.numpy. Compute anything else beforehand and pass it as data."
         )
+
+
+def _has_points(variables: Any) -> bool:
+    """Whether any of these variables of a rehearsal has a value for each point."""
+    return any(prod(variable.aval.shape) % prod(REHEARSAL) == 0 for variable in variables)
 
 
 def _compiled(at_point: Callable[..., Any]) -> Callable[..., list[Array]]:

@@ -59,7 +59,7 @@ CASES = {
         fem.ElementVector(P1),
         P0,
         elasticity,
-        lambda u, z, w: helpers.inner(u, u) * z + dot(u, grad(u)[0]),
+        lambda u, z, w: helpers.inner(u, u) * z + dot([1, 2], grad(u)[0]) * dot([z, u[1]], u),
     ),
     "rubber": (
         fem.MeshQuad().refined(1),

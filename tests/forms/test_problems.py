@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import skfem as fem
+from problems import Subsurface
 from scipy.optimize import lsq_linear
 from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
 import hdsa
 from hdsa.forms import WeakForm, _space
-from problems import Subsurface
 from support.weak_forms import square
 
 
