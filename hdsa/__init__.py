@@ -4,6 +4,7 @@ Hyper-differential sensitivity analysis with respect to model discrepancy, after
 van Bloemen Waanders (arXiv:2210.09037). The modules beside this one are the paper:
 
     _sensitivity   Sections 2 and 3.3   the operator F' = -H^-1 B
+    _discrepancy   Section 3.2          an affine discrepancy
     _weights       Section 3.4          the norm of a discrepancy
     kronecker      Sections 4.1, 4.3    Theorems 1 and 2
     _randomized    Section 4.2          Algorithm 1, which `randomized_gsvd` runs
@@ -17,7 +18,10 @@ Only the names exported here and by modules without a leading underscore are pub
 from . import kronecker
 from ._beyond.gsvd import gsvd
 from ._beyond.parallel import randomized_gsvd
+from ._beyond.risk import Risk, risk
+from ._beyond.smooth_weights import smooth_weights
 from ._beyond.update import Update, update
+from ._discrepancy import Discrepancy
 from ._linalg.common import ConvergenceError
 from ._linalg.operators import inverse
 from ._linalg.squared import squared
@@ -33,9 +37,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceError",
+    "Discrepancy",
     "Modes",
     "Optimum",
     "Problem",
+    "Risk",
     "Sensitivity",
     "Update",
     "Weights",
@@ -45,6 +51,8 @@ __all__ = [
     "kronecker",
     "optimize",
     "randomized_gsvd",
+    "risk",
+    "smooth_weights",
     "solve_state",
     "squared",
     "update",

@@ -6,22 +6,24 @@ from typing import Any, Self
 
 import numpy as np
 
+from ._discrepancy import Discrepancy
 from ._linalg import checks, storage
 from ._linalg.common import Array
 
 FILE = storage.Layout(
     name="hdsa.Modes",
-    version=1,
+    version=2,
     axes={  # m states, n controls, k modes
         "singular_values": "k",
         "control_vectors": "nk",
         "residuals": "k",
+        "offset_share": "k",
         "control": "n",
         "offsets": "mk",
         "direction": "m",
         "slopes": "nk",
     },
-    optional={"residuals"},
+    optional={"residuals", "offset_share"},  # version 1 has no offset_share
 )
 
 
@@ -41,11 +43,15 @@ class Modes:
         magnitude is positive.
     residuals : (k,) or None
         From `gsvd`, ``|F' theta_N - sigma_N w_N| / sigma_1`` in the norm of M_z.
+    offset_share : (k,) or None
+        The part of each move, measured along w_N, that the value delta(z-bar) causes. The slope of
+        delta causes the rest. It is None in a file of version 1.
     """
 
     singular_values: Array
     control_vectors: Array
     residuals: Array | None
+    offset_share: Array | None
     _control: Array  # z-bar
     _offsets: Array  # delta(z-bar, theta_N), one column for each mode
     _direction: Array  # u_0 of the form (16)
@@ -61,6 +67,11 @@ class Modes:
         """Equation (18): the (m, k) array whose column N is delta(z, theta_N)."""
         step = checks.vector(z, "z", len(self._control)) - self._control
         return self._offsets + np.outer(self._direction, np.einsum("i,ij", step, self._slopes))
+
+    def combine(self, coefficients: Any) -> Discrepancy:
+        """The sum of c_N theta_N, for k coefficients. It moves the optimum by c_N sigma_N w_N."""
+        c = checks.vector(coefficients, "coefficients", len(self.singular_values))
+        return Discrepancy(self._control, self._offsets @ c, self._direction, self._slopes @ c)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an .npz file at exactly this path. If that fails, an earlier file stays whole."""

@@ -6,7 +6,7 @@ It is applied to F' = -H^-1 B, with its sign, so that F' theta = sigma w as in S
 import numpy as np
 import scipy.linalg as la
 
-from ._linalg.common import Array
+from ._linalg.common import Array, column_dots
 from ._modes import Modes, signs
 from .kronecker import KroneckerForm
 
@@ -23,7 +23,8 @@ def algorithm_1(form: KroneckerForm, k: int, d: int, q: int, rng: np.random.Gene
         Q, MQ, _ = form.orthonormal_controls(Y)  # line 9
     W = form.adjoint(MQ)  # line 11
     sigma, U, V = triplets(form, Q, W)  # lines 12 to 14
-    return as_modes(form, sigma[:k], U[:, :k], V[:, :k])  # line 15
+    loads = W @ (MQ.T @ U[:, :k])
+    return as_modes(form, sigma[:k], U[:, :k], V[:, :k], loads)  # line 15
 
 
 def triplets(form: KroneckerForm, Q: Array, W: Array) -> tuple[Array, Array, Array]:
@@ -36,8 +37,17 @@ def triplets(form: KroneckerForm, Q: Array, W: Array) -> tuple[Array, Array, Arr
 
 
 def as_modes(
-    form: KroneckerForm, sigma: Array, U: Array, V: Array, residuals: Array | None = None
+    form: KroneckerForm,
+    sigma: Array,
+    U: Array,
+    V: Array,
+    loads: Array,
+    residuals: Array | None = None,
 ) -> Modes:
-    """The triplets, as the user gets them."""
+    """The triplets, as the user gets them. The `loads` are F'^T M_z U."""
     offsets, slopes = np.split(V, [form.m])
-    return Modes(sigma, U, residuals, form.z_bar, offsets, form.u_0, slopes)
+    # sigma_N is the dot product of its load and theta_N, and so a sum of two positive parts.
+    by_offset = abs(column_dots(loads[: form.m], offsets))
+    total = by_offset + abs(column_dots(loads[form.m :], slopes))
+    share = np.divide(by_offset, total, out=np.ones(len(sigma)), where=total > 0)
+    return Modes(sigma, U, residuals, share, form.z_bar, offsets, form.u_0, slopes)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ._discrepancy import Discrepancy, require_discrepancy
 from ._linalg import checks
 from ._linalg.common import Array, Mask
 from ._linalg.operators import Definite, Operator, approximate, definite
@@ -27,6 +28,10 @@ class Response(ABC):
     @abstractmethod
     def solve_transposed(self, R: Array) -> tuple[Array, Array]:
         """S V and V, where V = H^-1 R."""
+
+    @abstractmethod
+    def cotangent(self, Y: Array) -> Array:
+        """S^T Y."""
 
 
 class Sensitivity:
@@ -118,15 +123,28 @@ class Sensitivity:
 
         Parameters
         ----------
-        delta : (m,)
-            The discrepancy at z-bar.
+        delta : Discrepancy or (m,)
+            The discrepancy, or its value at z-bar.
         jacobian : (m, n) operator, optional
-            Its derivative with respect to the control, zero by default.
+            With a value, its derivative with respect to the control, zero by default.
         """
-        value = checks.vector(delta, "delta", self.shape[0])[:, None]
-        derivative = Operator(jacobian, "jacobian", self.shape, optional=True)
-        slope = derivative.adjoint(self.objective_gradient[:, None])
-        return self.forward(np.vstack([value, slope]))[:, 0]
+        g = self.objective_gradient[:, None]
+        if isinstance(delta, Discrepancy):
+            require_discrepancy(delta, "delta", self.shape)
+            if jacobian is not None:
+                raise ValueError("jacobian must be None: a Discrepancy has its own derivative.")
+            value, slope = delta(self.control), delta.derivative_transposed(g)
+        else:
+            value = checks.vector(delta, "delta", self.shape[0])
+            slope = Operator(jacobian, "jacobian", self.shape, optional=True).adjoint(g)
+        return self.forward(np.vstack([value[:, None], slope]))[:, 0]
+
+    def gradient_change(self, X: Array) -> Array:
+        """B, by equation (14): C y + s for each column [y; s] of X."""
+        values, slopes = np.split(X, [self.shape[0]])
+        return (
+            self._response.cotangent(self._J_uu.apply(values)) + self._J_zu.apply(values) + slopes
+        )
 
     def forward(self, X: Array) -> Array:
         """F', by equations (8) and (14): -H^-1 (C y + s) for each column [y; s] of X."""
@@ -156,6 +174,9 @@ class _OneAfterTheOther(Response):
     def solve_transposed(self, R: Array) -> tuple[Array, Array]:
         V = self._solve_hessian(R)
         return self.S.apply(V), V
+
+    def cotangent(self, Y: Array) -> Array:
+        return self.S.adjoint(Y)
 
     def _solve_hessian(self, R: Array) -> Array:
         return embedded(self.H.solve(R[self.free]), self.free)

@@ -301,3 +301,40 @@ class Subsurface(hdsa.Problem):
 
     def objective_hessians(self, u, z):
         return self.P.T @ self.P, None, self.R
+
+
+class Perturbed(hdsa.Problem):
+    """Equation (7): minimize J(S(z) + delta(z), z), for delta(z) = value + slope (z - z-bar)."""
+
+    def __init__(self, problem, optimum, value, slope):
+        self.problem, self.optimum, self.value, self.slope = problem, optimum, value, slope
+        self.control_mass = problem.control_mass
+
+    def shifted(self, u, z):
+        return u + self.value + self.slope @ (z - self.optimum.control), z
+
+    def initial_guess(self):
+        return self.optimum.state, self.optimum.control
+
+    def residual(self, u, z):
+        return self.problem.residual(u, z)
+
+    def residual_jacobians(self, u, z):
+        return self.problem.residual_jacobians(u, z)
+
+    def residual_hessians(self, u, z, adjoint):
+        return self.problem.residual_hessians(u, z, adjoint)
+
+    def objective(self, u, z):
+        return self.problem.objective(*self.shifted(u, z))
+
+    def objective_gradients(self, u, z):
+        J_u, J_z = self.problem.objective_gradients(*self.shifted(u, z))
+        return J_u, J_z + self.slope.T @ J_u
+
+    def objective_hessians(self, u, z):
+        J_uu, J_zu, J_zz = self.problem.objective_hessians(*self.shifted(u, z))
+        D = self.slope
+        J_zu = np.zeros(D.T.shape) if J_zu is None else J_zu
+        mixed = J_zu + (J_uu @ D).T
+        return J_uu, mixed, J_zz + mixed @ D + (J_zu @ D).T

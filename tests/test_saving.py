@@ -16,7 +16,7 @@ def modes(toy):
 
 
 def assert_same(loaded, modes):
-    for name in ("singular_values", "control_vectors", "residuals"):
+    for name in ("singular_values", "control_vectors", "residuals", "offset_share"):
         assert_array_equal(getattr(loaded, name), getattr(modes, name))
     assert_array_equal(loaded.discrepancy(np.arange(5)), modes.discrepancy(np.arange(5)))
 
@@ -41,6 +41,16 @@ def test_version_1_still_opens():
     assert_allclose(modes.control_vectors, np.eye(2), atol=1e-14)
     assert_allclose(modes.discrepancy([2, 4]), -np.array([[3, 0], [2, 5]]) / sigma, atol=1e-14)
     assert modes.residuals.max() < 1e-14
+    assert modes.offset_share is None
+    assert_allclose(modes.combine([1, 0])([2, 4]), -np.array([3, 2]) / sigma[0])
+
+
+def test_version_1_can_be_saved_again(tmp_path):
+    modes = hdsa.Modes.load(Path(__file__).parent / "data" / "modes_v1.npz")
+    modes.save(tmp_path / "again.npz")
+    again = hdsa.Modes.load(tmp_path / "again.npz")
+    assert again.offset_share is None
+    assert_array_equal(again.discrepancy([2, 4]), modes.discrepancy([2, 4]))
 
 
 def test_failed_save_keeps_the_earlier_file(modes, tmp_path, monkeypatch):
@@ -72,7 +82,7 @@ def test_truncated_and_corrupted_files(modes, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "newer"),
+        ({"version": 3}, "newer"),
         ({"format": "other"}, "not a file of hdsa"),
         ({"slopes": np.zeros((4, 3))}, "damaged"),
         ({"control": np.array([print], dtype=object)}, "damaged"),

@@ -85,12 +85,12 @@ def _solve(
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
         while True:
             ritz = leading_subspace(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
-            sigma, W, theta, residuals = _certify(form, *ritz, tol, rng)
+            sigma, W, theta, loads, residuals = _certify(form, *ritz, tol, rng)
             if not _may_hide_copies(sigma, residuals, block, tol):
                 break
             block = min(4 * block, rank)
             _require_memory(form, rank, block)
-    modes = as_modes(form, sigma, W, theta, residuals)
+    modes = as_modes(form, sigma, W, theta, loads, residuals)
     if not residuals.max() <= tol:
         raise ConvergenceError(
             f"gsvd did not converge: {np.sum(residuals <= tol)} of {rank} modes reached tol = "
@@ -103,8 +103,8 @@ def _solve(
 
 def _certify(
     form: SharedForm, Q: Array, loads: Array, AQ: Array, tol: float, rng: np.random.Generator
-) -> tuple[Array, Array, Array, Array]:
-    """sigma, w, theta and the true residuals.
+) -> tuple[Array, Array, Array, Array, Array]:
+    """sigma, w, theta, the loads of w, and the true residuals.
 
     Squares cannot resolve values below 1e-8 sigma_1. Subspace iterations on F' itself can, so
     they follow for as long as they are needed and help.
@@ -121,10 +121,11 @@ def _certify(
     while True:
         residuals = _relative(form, image - W * sigma, sigma)
         if not tol < residuals.max() < PROGRESS * best:
-            return sigma, W, theta, residuals
+            return sigma, W, theta, loads @ (Q.T @ form.M_z.apply(W)), residuals
         best = residuals.max()
         Q, MQ, _ = form.orthonormal_controls(image)
-        sigma, W, theta = triplets(form, Q, form.adjoint(MQ))
+        loads = form.adjoint(MQ)
+        sigma, W, theta = triplets(form, Q, loads)
         image = form.forward(theta)
 
 

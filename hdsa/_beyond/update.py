@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._cholqr import cholqr
+from .._discrepancy import Discrepancy
 from .._linalg import checks
-from .._linalg.common import Array, Seed
+from .._linalg.common import Array, Seed, column_dots, probes
 from .._linalg.operators import Definite, definite
 from .._linalg.progress import progress_bar
 from .._linalg.threads import limited
@@ -16,6 +17,7 @@ from .._weights import Weights
 from .smoothing import smoother
 
 BATCH = 32  # samples drawn at once
+NOISE = 1e-6  # of the data's squared norm; with less, runs that nearly repeat blow the slope up
 TOO_FAR = 1e10  # standard deviations; rounding would drown what such runs say about z-bar itself
 REPEATED = 1e-13  # a mix of runs this small beside the largest is a repeat, and measures nothing
 
@@ -26,7 +28,9 @@ class Update:
     Attributes
     ----------
     control : (n,)
-        The posterior mean.
+        The posterior mean, to first order in the discrepancy.
+    discrepancy : Discrepancy
+        The posterior mean of the discrepancy. `optimize` finds its effect exactly.
     """
 
     def __init__(
@@ -57,7 +61,9 @@ class Update:
         means = np.zeros((len(self._rotation), len(D), 1))
         for i, (scale, smooth) in enumerate(zip(self._scales, self._smoothers, strict=True)):
             means[i] = smooth(D @ mixes[i, :, None] / scale)
-        self._mean = sensitivity.control + self._change(means, 0.0)[:, 0]
+        features = self._rotation @ means[:, :, 0]
+        self.discrepancy = Discrepancy(sensitivity.control, features[0], features[1:].T, self._PQ)
+        self._mean = sensitivity.control + sensitivity.control_change(self.discrepancy)
         self.control: Array = self._mean.copy()
 
     def sample(self, count: int, rng: Seed = None, *, progress: bool = True) -> Array:
@@ -109,7 +115,7 @@ def update(
     controls: Any,
     discrepancies: Any,
     state_mass: Any,
-    noise: float,
+    noise: float | None = None,
 ) -> Update:
     """Estimate the optimum of a high-fidelity model from a few runs of it.
 
@@ -124,9 +130,9 @@ def update(
         The high-fidelity state less the low-fidelity one, for each of those controls.
     state_mass : (m, m) operator
         M_u, the inner product of states.
-    noise : float
+    noise : float, optional
         The errors of the data, and their departure from an affine law, have the covariance
-        ``noise * M_u^-1``.
+        ``noise * M_u^-1``. The default is 1e-6 of the largest d' M_u d among the runs.
 
     Notes
     -----
@@ -144,15 +150,19 @@ def update(
             f"controls has {Z.shape[1]} columns and discrepancies has {D.shape[1]}. "
             "Give each run one column in both."
         )
-    noise = checks.positive(noise, "noise")
     mass = definite(state_mass, "state_mass", m, solves=False)
+    if noise is None:
+        # Runs without any discrepancy have no size, so one that the prior expects stands in.
+        sized = D if D.any() else weights.operators(m, n)[0].inverse_root(probes(m))
+        noise = NOISE * column_dots(sized, mass.apply(sized)).max()
+    noise = checks.positive(noise, "noise")
     result = Update(sensitivity, weights, Z, D, mass, noise)
     lower, upper = sensitivity.bounds
     outside = np.sum((result.control < lower) | (result.control > upper))
     if outside:
         warnings.warn(
             f"The linear update takes {outside} of {n} controls across their bounds, where it no "
-            "longer holds. Clip it, or optimize the corrected model within the bounds.",
+            "longer holds. Use optimize(problem, bounds=..., discrepancy=update.discrepancy).",
             stacklevel=2,
         )
     return result

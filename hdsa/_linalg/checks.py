@@ -110,6 +110,22 @@ def mask(value: Any, name: str, size: int) -> Mask:
     return entries == 1
 
 
+def selection(value: Any, name: str, size: int) -> Mask:
+    """A mask, from a mask or from indices. None selects nothing."""
+    entries = np.asarray([] if value is None else value)
+    if entries.dtype == bool:
+        return mask(entries, name, size)
+    is_mask_of_numbers = entries.size == size > 2 and np.isin(entries, (0, 1)).all()
+    if is_mask_of_numbers:
+        return mask(entries, name, size)
+    if entries.size and (entries.dtype.kind not in "iu" or not np.isin(entries, range(size)).all()):
+        raise ValueError(
+            f"{name} must be indices from 0 to {size - 1}, or {size} values that are True or "
+            f"False, but is {value!r:.60}."
+        )
+    return np.isin(np.arange(size), entries)
+
+
 def block(value: Any, name: str) -> Array:
     """A dense array of at least one row and one column."""
     array = dense(numbers(value, name))

@@ -97,12 +97,7 @@ class SquaredOperator(LinearOperator, Wrapper):
         return self._times(1 / other) if _is_positive(other) else super().__truediv__(other)
 
     def __add__(self, other: Any) -> Any:
-        if sp.issparse(other) or isinstance(other, np.ndarray):
-            return SquaredSum(
-                self.definite,
-                sp.csr_array(checks.matrix(other, "The matrix added to squared", self.shape)),
-            )
-        return super().__add__(other)
+        return SquaredSum(self.definite, sp.csr_array(self.shape)) + other
 
     __radd__ = __add__
 
@@ -125,6 +120,14 @@ class SquaredSum(LinearOperator):
 
     def _rmatmat(self, X: Array) -> Array:
         return SquaredSum(self.squared, self.sparse.T) @ X
+
+    def __add__(self, other: Any) -> Any:
+        if sp.issparse(other) or isinstance(other, np.ndarray):
+            added = checks.matrix(other, "The matrix added to squared", self.shape)
+            return SquaredSum(self.squared, self.sparse + sp.csr_array(added))
+        return super().__add__(other)
+
+    __radd__ = __add__
 
     def __abs__(self) -> Any:
         """About the sizes of the terms that a product sums, as an operator."""

@@ -22,7 +22,8 @@ class Layout:
     axes : dict
         For each array, a letter for each of its axes. Equal letters mean equal lengths.
     optional : set
-        The arrays that may be absent. They are read as None.
+        The arrays that may be absent. They are read as None. Earlier versions differ only in
+        lacking some of these.
     """
 
     name: str
@@ -61,18 +62,15 @@ def read(path: str | os.PathLike[str], layout: Layout) -> dict[str, Any]:
         archive = np.load(io.BytesIO(content), allow_pickle=False)
         ours = "format" in archive and str(archive["format"]) == layout.name
         version = int(archive["version"]) if ours else 0
-        arrays = {
-            name: archive[name]
-            for name in layout.axes
-            if name in archive and version == layout.version
-        }
+        is_known = 1 <= version <= layout.version
+        arrays = {name: archive[name] for name in layout.axes if is_known and name in archive}
     except Exception as error:  # zipfile and NumPy have a dozen ways to fail on broken bytes
         raise damaged from error
     if not ours:
         raise foreign
     if version > layout.version:
         raise ValueError(
-            f"{path} has format version {version}, from a newer hdsa; this one reads version "
+            f"{path} has format version {version}, from a newer hdsa; this one reads up to version "
             f"{layout.version}. Upgrade hdsa."
         )
     sizes: dict[str, int] = {}

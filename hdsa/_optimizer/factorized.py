@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._discrepancy import Discrepancy
 from .._linalg.common import Array, ConvergenceError, Mask, Matrix, Product, largest_ratio, probes
 from .._linalg.factor import HOPELESS, LU, Cholesky
 from .._linalg.subspace import embedded, within
@@ -22,7 +23,11 @@ COLUMNS = 32  # of H, formed at once
 class Factorized(Response):
     """A response whose solves are all ours, and so safe to call from several threads."""
 
+    at: Linearization
     error: float  # of a solve with H, relatively
+
+    def cotangent(self, Y: Array) -> Array:
+        return self.at.cotangent(Y)
 
     @abstractmethod
     def solve_hessian(self, R: Array) -> Array:
@@ -32,9 +37,10 @@ class Factorized(Response):
 def factorized(at: Linearization, free: Mask) -> Factorized:
     """H on the free controls, factorized in whichever way is cheaper. The others stay zero."""
     m, n = len(at.u), int(free.sum())
-    if n == 0 or (n <= FEW and 10 * n < m):
-        return _FewControls(at, free)
-    return _ManyControls(at, free)
+    kind = _FewControls if n == 0 or (n <= FEW and 10 * n < m) else _ManyControls
+    if at.discrepancy is None or not at.discrepancy.slopes.any():
+        return kind(at, free)
+    return _Sloped(at, free, at.discrepancy, kind)
 
 
 class _FewControls(Factorized):
@@ -64,7 +70,7 @@ class _ManyControls(Factorized):
     """H is inverted through the sparse optimality system, which applies S and S' on the way."""
 
     def __init__(self, at: Linearization, free: Mask) -> None:
-        self.m, self.free = len(at.u), free
+        self.at, self.m, self.free = at, len(at.u), free
         system, nodes, self.control_rows = _optimality_system(at, free)
         self.size = system.shape[0]
 
@@ -94,6 +100,52 @@ class _ManyControls(Factorized):
 
     def solve_transposed(self, R: Array) -> tuple[Array, Array]:
         return self._through(self.lu.solve, None, R)
+
+
+class _Sloped(Factorized):
+    """The response of a model with a discrepancy of slope D = U V', whose Jacobian is S + D.
+
+    D would fill the optimality system. But it adds only Z C Z' to H, where Z = [V, P] is thin and
+    P = S' J_uu U + J_zu U, so the Sherman-Morrison-Woodbury formula accounts for it.
+    """
+
+    def __init__(
+        self,
+        at: Linearization,
+        free: Mask,
+        delta: Discrepancy,
+        kind: type[_FewControls | _ManyControls],
+    ) -> None:
+        self.at, self.delta, n = at, delta, len(free)
+        if kind is _FewControls:  # H is formed whole
+            self.inner: Factorized = _FewControls(at, free)
+            self.X, self.Z = np.zeros((2, n, 0))
+        else:
+            self.inner = _ManyControls(at.without_slope(), free)
+            U, identity = delta.fields, np.eye(delta.fields.shape[1])
+            Z = np.hstack([delta.slopes, at.cotangent(at.J_uu @ U) + at.J_zu @ U])
+            C = np.block([[U.T @ (at.J_uu @ U), identity], [identity, 0 * identity]])
+            sizes = np.linalg.norm(at.units * Z, axis=0)  # so that pivoting is free of units
+            self.Z, C = Z / np.where(sizes > 0, sizes, 1), sizes[:, None] * C * sizes
+            X = self.inner.solve_hessian(self.Z)
+            self.X = X @ np.linalg.solve(np.eye(len(C)) + C @ (self.Z.T @ X), C)
+        self.error = _inversion_error(at, free, self.solve_hessian)
+        if self.error > HOPELESS:
+            raise _singular_hessian()
+
+    def cotangent(self, Y: Array) -> Array:
+        return self.at.cotangent(Y) + self.delta.derivative_transposed(Y)
+
+    def solve_hessian(self, R: Array) -> Array:
+        V = self.inner.solve_hessian(R)
+        return V - self.X @ (self.Z.T @ V)
+
+    def solve(self, Y: Array, R: Array) -> Array:
+        return self.solve_hessian(self.cotangent(Y) + R)
+
+    def solve_transposed(self, R: Array) -> tuple[Array, Array]:
+        V = self.solve_hessian(R)
+        return self.at.tangent(V) + self.delta.derivative(V), V
 
 
 def _optimality_system(at: Linearization, free: Mask) -> tuple[Matrix, Any, Any]:

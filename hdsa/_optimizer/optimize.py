@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._discrepancy import Discrepancy
 from .._linalg import checks
 from .._linalg.common import Array, ConvergenceError, Mask, warn_if_inaccurate
 from .._linalg.progress import progress_bar
@@ -28,8 +29,10 @@ class Optimum:
     Attributes
     ----------
     state : (m,)
+        The solution of the model, without any discrepancy.
     control : (n,)
     objective : float
+        Its value, with the discrepancy if there is one.
     active : (n,) bool
         Which controls sit on a bound.
     """
@@ -67,8 +70,9 @@ class Optimum:
         if loose.size:
             warnings.warn(
                 f"Nothing presses {loose.size} of the controls against the bound that they sit on "
-                f"(the first is {loose[0]}): their multiplier vanishes. The sensitivity holds them "
-                "fixed, so it is only one-sided. It misses discrepancies that would lift them off.",
+                f"({np.array2string(loose, threshold=10)}): their multiplier vanishes. The "
+                "sensitivity holds them fixed, so it is only one-sided. It misses discrepancies "
+                "that would lift them off.",
                 stacklevel=3,
             )
 
@@ -85,6 +89,7 @@ def optimize(
     max_iterations: int = 50,
     *,
     bounds: Any = None,
+    discrepancy: Discrepancy | None = None,
     check: bool = True,
     progress: bool = True,
 ) -> Optimum:
@@ -100,6 +105,9 @@ def optimize(
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Each is a number, (n,) numbers, or None. An entry may be infinite. A guess outside the
         bounds is moved inside.
+    discrepancy : Discrepancy, optional
+        Solve the paper's problem (7) instead: minimize J(u + delta(z), z), where u solves the
+        model. The search then starts from the discrepancy's own z-bar.
     check : bool
         Test the problem's derivatives where the iteration ends. With a wrong Hessian, Newton's
         method still finds the optimum, but its sensitivity would be wrong.
@@ -113,7 +121,7 @@ def optimize(
     ValueError
         If a derivative is wrong; the message names it.
     """
-    checked = CheckedProblem(problem)
+    checked = CheckedProblem(problem, discrepancy)
     tol = checks.positive(tol, "tol", below=1)
     max_iterations = checks.integer(max_iterations, "max_iterations", 0)
     box = Box.checked(bounds, len(checked.control))

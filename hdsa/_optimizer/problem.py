@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._discrepancy import Discrepancy, require_discrepancy
 from .._linalg import checks
 from .._linalg.common import EPS, Array, Matrix, signed_probes
 from .._linalg.factor import LU, Cholesky, shared_lu
@@ -91,17 +92,24 @@ class Jacobian:
 class CheckedProblem:
     """A problem that is called on copies, and whose every answer is checked."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, discrepancy: Discrepancy | None = None) -> None:
         checks.require_type(problem, "problem", Problem)
         self.problem = problem
         state, control = _unpack(problem.initial_guess(), "initial_guess", ["state", "control"])
         self.state = checks.vector(state, "The state of initial_guess")
         self.control = checks.vector(control, "The control of initial_guess")
         self.sizes = {"u": len(self.state), "z": len(self.control)}
+        if discrepancy is not None:
+            require_discrepancy(discrepancy, "discrepancy", (len(self.state), len(self.control)))
+        self.discrepancy = discrepancy
         mass = getattr(problem, "control_mass", None)
         self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
         self._factors: LU | None = None
         self._regularization: tuple[Matrix, Cholesky | None] | None = None
+
+    def corrected(self, u: Array, z: Array) -> Array:
+        """The state at which equation (7) takes the objective: u + delta(z)."""
+        return u if self.discrepancy is None else u + self.discrepancy(z)
 
     def residual(self, u: Array, z: Array) -> Array:
         return checks.vector(self.problem.residual(u.copy(), z.copy()), "residual", len(u))

@@ -18,6 +18,8 @@ class Linearization:
 
     Attributes
     ----------
+    discrepancy, corrected
+        delta or None, and u + delta(z), where the derivatives of J are taken.
     L_uu, L_zu, L_zz
         The Hessian of the Lagrangian. A `squared` part of J_zz is kept apart, as `prior`.
     units : (n, 1)
@@ -31,12 +33,16 @@ class Linearization:
         self.problem, self.u, self.z = problem, u, z
         self.jacobian = problem.jacobian(u, z)
         self.c_u, self.c_z, self.lu = self.jacobian.c_u, self.jacobian.c_z, self.jacobian.lu
-        self.J_u, self.J_z = problem.derivatives("objective_gradients", u, z)
+        self.discrepancy, self.corrected = problem.discrepancy, problem.corrected(u, z)
+        self.J_u, self.J_z = problem.derivatives("objective_gradients", self.corrected, z)
         adjoint = -self.lu.solve(self.J_u, "T")
         self.adjoint = adjoint - self.lu.solve(self.J_u + self.c_u.T @ adjoint, "T")  # refined
         self.gradient: Array = self.J_z + self.c_z.T @ self.adjoint
+        if self.discrepancy is not None:
+            self.gradient += self.discrepancy.derivative_transposed(self.J_u)
 
-        self.J_uu, self.J_zu, self.regularization = problem.derivatives("objective_hessians", u, z)
+        hessians = problem.derivatives("objective_hessians", self.corrected, z)
+        self.J_uu, self.J_zu, self.regularization = hessians
         self.J_zz, self.prior = self.regularization.sparse, self.regularization.squared
         c_uu, c_zu, c_zz = problem.derivatives("residual_hessians", u, z, self.adjoint)
         self.is_curved = any(block.count_nonzero() for block in (c_uu, c_zu, c_zz))
@@ -48,6 +54,12 @@ class Linearization:
         flat = copy(self)
         flat.L_uu, flat.L_zu, flat.L_zz = self.J_uu, self.J_zu, self.J_zz
         return flat
+
+    def without_slope(self) -> Self:
+        """The same, but with the Hessian that a constant discrepancy would give."""
+        constant = copy(self)
+        constant.discrepancy = None
+        return constant
 
     def damped(self, diagonal: Array) -> Self:
         """The same, but with a diagonal added to H."""
@@ -67,7 +79,13 @@ class Linearization:
     def hessian(self, V: Array) -> Array:
         """H V."""
         U = self.tangent(V)
-        HV = self.cotangent(self.L_uu @ U + self.L_zu.T @ V) + self.L_zu @ U + self.L_zz @ V
+        on_state, on_control = self.L_uu @ U + self.L_zu.T @ V, self.L_zu @ U + self.L_zz @ V
+        if self.discrepancy is not None:  # the objective sees U + DV, and the equation U alone
+            DV = self.discrepancy.derivative(V)
+            J_u_change = self.J_uu @ (U + DV) + self.J_zu.T @ V
+            on_state += self.J_uu @ DV
+            on_control += self.J_zu @ DV + self.discrepancy.derivative_transposed(J_u_change)
+        HV = self.cotangent(on_state) + on_control
         return HV if self.prior is None else HV + self.prior.apply(V)
 
     def preconditioner(self) -> Product:
@@ -87,11 +105,13 @@ class Linearization:
     @cached_property
     def gradient_noise(self) -> Array:
         """About how far rounding has moved each entry of the gradient."""
-        p, du = abs(self.adjoint), self.state_noise
+        p, du = abs(self.adjoint), self.state_noise + EPS * abs(self.corrected - self.u)
         load = abs(self.L_uu) @ du + EPS * (abs(self.J_u) + self.lu.magnitudes.T @ p)
         loads = np.column_stack([load, load[:, None] * signed_probes(len(load), 2)])
         dp = EPS * p + abs(self.lu.solve(loads, "T")).max(axis=1)
         own = EPS * (abs(self.J_z) + abs(self.regularization) @ abs(self.z))
+        if self.discrepancy is not None:
+            own += abs(self.discrepancy.slopes) @ (abs(self.discrepancy.fields).T @ load)
         return own + abs(self.c_z).T @ dp + abs(self.L_zu) @ du
 
     def is_noise(self, load: Array) -> Mask:

@@ -1,6 +1,7 @@
 """Newton's method for the reduced objective, with a line search."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,14 +27,14 @@ class Search:
     def __init__(self, problem: CheckedProblem, box: Box, tol: float) -> None:
         self.problem, self.box, self.tol = problem, box, tol
         self.u, self.z = problem.state, box.clip(problem.control)
-        self.peak = abs(self.z)
         self.sizes: list[float] = []  # the norms of the Newton steps so far
         self.polishes = 0
         self.error = 0.0  # of the control, if rounding ends the search before the tolerance does
 
     def run(self, max_iterations: int, report: Callable[[], object]) -> Linearization:
-        self.u = Newton(self.problem, self.z).solve(self.u)
-        self.objective = self.problem.objective(self.u, self.z)
+        self.u, self.z = self._start()
+        self.peak = abs(self.z)
+        self.objective = self.problem.objective(self.problem.corrected(self.u, self.z), self.z)
         at = Linearization(self.problem, self.u, self.z)
         stepper = Stepper()
         step = stepper.step(at, self.box.around(self.z), self.objective)
@@ -57,6 +58,16 @@ class Search:
                 "in the objective that the equation does not have too."
             )
         return at
+
+    def _start(self) -> tuple[Array, Array]:
+        """A control and its state. A discrepancy knows the optimum that it perturbs."""
+        if self.problem.discrepancy is not None:
+            z = self.box.clip(self.problem.discrepancy.control)
+            with suppress(
+                ConvergenceError, checks.NotFiniteError
+            ):  # too far from the state's guess
+                return Newton(self.problem, z).solve(self.u), z
+        return Newton(self.problem, self.z).solve(self.u), self.z
 
     def _has_converged(self, at: Linearization, step: Array, last_chance: bool) -> bool:
         """Whether the step is small, in norm and for each control, or is mere rounding noise."""
@@ -107,7 +118,7 @@ def _line_search(
     """Shorten the step until the model can be solved and Armijo's condition holds."""
     state_step, slope = at.tangent(step), at.gradient @ step
     # What the objective sums may be far larger than itself, as with a stiffness matrix in it.
-    u, z = abs(at.u), abs(at.z)
+    u, z = abs(at.corrected), abs(at.z)
     terms = u @ abs(at.J_uu) @ u + z @ (abs(at.regularization) @ z)
     rounding = TOLERANCE * (abs(objective) + abs(at.J_u) @ u)
     rounding += EPS * terms + NOISE_MARGIN * abs(at.J_u) @ at.state_noise
@@ -116,7 +127,7 @@ def _line_search(
         z = box.moved(at.z, length * step)
         try:
             u = Newton(at.problem, z).solve(at.u + length * state_step, at.jacobian)
-            value = at.problem.objective(u, z)
+            value = at.problem.objective(at.problem.corrected(u, z), z)
         except (ConvergenceError, checks.NotFiniteError):
             length /= 4
             continue

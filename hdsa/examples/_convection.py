@@ -46,7 +46,7 @@ class ConvectionDiffusionReaction(QuadraticObjective):
     Attributes
     ----------
     state_basis, control_basis : skfem.Basis
-    state_mass, control_mass : sparse matrices
+    state_mass, state_stiffness, control_mass, control_stiffness : sparse matrices
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class ConvectionDiffusionReaction(QuadraticObjective):
         beta2 = checks.positive(beta2, "beta2", or_zero=True)
         basis = Basis(unit_square(self.cells), ElementQuad1(), intorder=4)  # 3 x 3 Gauss points
         self.state_basis = self.control_basis = basis
-        self._stiffness = K = laplace.assemble(basis)
+        self.state_stiffness = self.control_stiffness = K = laplace.assemble(basis)
         self.state_mass = self.control_mass = M = mass.assemble(basis)
 
         x = np.asarray(basis.global_coordinates())
@@ -97,7 +97,7 @@ class ConvectionDiffusionReaction(QuadraticObjective):
         self._require_own(optimum)
         epsilon = checks.positive(epsilon, "epsilon", or_zero=True)
         tau = checks.positive(tau, "tau", or_zero=True)
-        K, M = self._stiffness, self.state_mass
+        K, M = self.state_stiffness, self.state_mass
         return Weights(epsilon * K + M + tau * self._fixed, elliptic_precision(K, M, alpha, beta))
 
     def residual(self, u: Array, z: Array) -> Array:

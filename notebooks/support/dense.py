@@ -26,6 +26,11 @@ def norms(X: np.ndarray, M) -> np.ndarray:
     return np.sqrt(np.sum(X * (M @ X), axis=0))
 
 
+def observed_order(steps, errors):
+    """The slope of a log-log plot."""
+    return float(np.polyfit(np.log(steps), np.log(errors), 1)[0])
+
+
 @dataclass
 class Dense:
     """All that defines a sensitivity and its weights; `precision` is the inverse of Gamma."""

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import hdsa
+from hdsa.examples import ConvectionDiffusionReaction
 from support.dense import Dense, distance, random_definite
 
 NOISE = 0.3
@@ -83,20 +84,87 @@ def test_square_roots(form):
     assert distance(L.apply(inverse_root @ inverse_root.T), np.eye(50)) < 1e-6
 
 
-def test_sola():
-    """The mean that Sandia's MATLAB library Sola stores for its `synthetic_test`."""
+class Cube(hdsa.Problem):
+    """The `synthetic_test` of Sandia's MATLAB library Sola: u = z^3 at 51 nodes."""
+
     x, h = np.linspace(0, 1, 51), 1 / 50
     beside, ends = np.eye(51, k=1) + np.eye(51, k=-1), np.diag(np.r_[1, np.full(49, 2), 1])
-    M, K, inv = h * (2 * ends + beside) / 6, (ends - beside) / h, np.linalg.inv
+    control_mass, stiffness = h * (2 * ends + beside) / 6, (ends - beside) / h
+
+    def initial_guess(self):
+        return (1 + self.x) ** 3, 1 + self.x
+
+    def residual(self, u, z):
+        return u - z**3
+
+    def residual_jacobians(self, u, z):
+        return np.eye(51), np.diag(-3 * z**2)
+
+    def residual_hessians(self, u, z, adjoint):
+        return None, None, np.diag(-6 * z * adjoint)
+
+    def objective(self, u, z):
+        return (u - (1 + self.x) ** 3) @ self.objective_gradients(u, z)[0] / 2
+
+    def objective_gradients(self, u, z):
+        return self.control_mass @ (u - (1 + self.x) ** 3), None
+
+    def objective_hessians(self, u, z):
+        return self.control_mass, None, None
+
+
+def test_sola():
+    """The mean that Sola stores, and the corrected model's optimum from a dense prototype."""
+    x, M, K, inv = Cube.x, Cube.control_mass, Cube.stiffness, np.linalg.inv
     E_u, E_z, S = 2 * (0.05 * K + M), 2 * (0.01 * K + M), np.diag(3 * (1 + x) ** 2)
     toy = Dense(
         1 + x, M, S, 0 * x, M, S @ M @ S, E_u @ inv(M) @ E_u, M @ inv(E_z) @ M @ inv(E_z) @ M
     )
     Z = np.column_stack([1 + x, x + x**2])
     stored = [0.9296923, 1.1200139, 1.3066942, 1.4933763, 1.6800438, 1.8656455]
+    corrected = [0.9337790, 1.1246176, 1.3113705, 1.4965639, 1.6788883, 1.8567470]
     for L in (toy.L, hdsa.inverse(inv(toy.L).dot)):
         result = update(replace(toy, L=L), Z, 0.2 * Z**3, M, noise=1e-5)
         assert_allclose(result.control[::10], stored, atol=1e-6, rtol=0)
+        optimum = hdsa.optimize(Cube(), discrepancy=result.discrepancy)
+        assert_allclose(optimum.control[::10], corrected, atol=1e-6, rtol=0)
+
+
+def test_the_mean_discrepancy_at_any_control(toy):
+    Z, D, M = runs(toy, 3)
+    A, weight = np.vstack([toy.delta(z) for z in Z.T]), np.kron(np.eye(3), M / NOISE)
+    theta = np.linalg.solve(toy.M_theta + A.T @ weight @ A, A.T @ weight @ D.T.ravel())
+    z = np.arange(5.0)
+    assert distance(update(toy, Z, D, M).discrepancy(z), toy.delta(z) @ theta) < 1e-10
+
+
+@pytest.mark.parametrize("strength", [1, 4])
+def test_optimizing_the_corrected_model_closes_the_gap_and_stays_there(strength):
+    def diffusion(x):
+        return 1 + 0.3 * strength * x[0], 1 + 0.25 * strength * np.sin(np.pi * x[0])
+
+    model, truth = ConvectionDiffusionReaction(12), ConvectionDiffusionReaction(12, diffusion)
+    optimum, best = hdsa.optimize(model), hdsa.optimize(truth).objective
+    sensitivity, M, K = optimum.sensitivity(), model.state_mass, model.state_stiffness
+    Z, D, gaps = [], [], []
+    for _ in range(9):
+        state = hdsa.solve_state(truth, optimum.control)
+        Z.append(optimum.control)
+        D.append(state - optimum.state)
+        gaps.append(truth.objective(state, optimum.control) - best)
+        weights = hdsa.smooth_weights(sensitivity, M, K, like=D[0], control_stiffness=K)
+        delta = hdsa.update(sensitivity, weights, np.array(Z).T, np.array(D).T, M).discrepancy
+        optimum = hdsa.optimize(model, discrepancy=delta, check=False)
+    assert max(gaps[4:]) < 0.01 * gaps[0]
+
+
+def test_the_default_noise_follows_the_data(toy):
+    Z, D, M = runs(toy, 2)
+    expected = update(toy, Z, D, M, None).control
+    in_millimetres = replace(toy, S=1e3 * toy.S, g=toy.g / 1e3, J_uu=toy.J_uu / 1e6, L=toy.L / 1e6)
+    in_millimetres.J_zu = toy.J_zu / 1e3
+    assert_allclose(update(in_millimetres, Z, 1e3 * D, M, None).control, expected)
+    assert_allclose(update(toy, Z, 0 * D, M, None).control, toy.z)
 
 
 @pytest.mark.parametrize("copies", [1, 3])

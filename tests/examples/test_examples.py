@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 
 import hdsa
 from hdsa.examples import ConvectionDiffusionReaction, Illustrative, ThermalFluid
-from support.dense import distance, norms
-from support.perturbed import affine_parts, observed_order, reoptimized
+from support.dense import distance, norms, observed_order
 
 
 @pytest.mark.parametrize("example", [Illustrative, ConvectionDiffusionReaction, ThermalFluid])
@@ -71,9 +70,9 @@ def test_optimizing_again_moves_the_control_by_sigma_w(example, size):
     problem = example(cells=6)
     optimum = hdsa.optimize(problem, tol=1e-11)
     modes = hdsa.gsvd(optimum.sensitivity(), problem.weights(optimum), 2, tol=1e-10, rng=0)
-    value, slope = affine_parts(modes, optimum.control, [0, 1])
     change, steps = modes.singular_values[1] * modes.control_vectors[:, 1], [size, size / 4]
-    moves = [reoptimized(problem, optimum, t * value, t * slope) for t in steps]
+    optima = [hdsa.optimize(problem, 1e-11, discrepancy=modes.combine([0, t])) for t in steps]
+    moves = [again.control - optimum.control for again in optima]
     errors = [
         norms(move - t * change, problem.control_mass) for move, t in zip(moves, steps, strict=True)
     ]

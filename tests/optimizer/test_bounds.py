@@ -9,7 +9,6 @@ from scipy.sparse.linalg import aslinearoperator
 from skfem import ElementTriP1
 
 import hdsa
-from support.perturbed import Perturbed, affine_parts
 
 # Where the adjoint is zero, as on the edge, nothing presses a control against z = 0.
 pytestmark = pytest.mark.filterwarnings("ignore:Nothing presses")
@@ -75,8 +74,8 @@ def test_a_nonlinear_mode_is_found_by_optimizing_again():
     optimum = hdsa.optimize(problem, 1e-12, bounds=bounds)
     assert 0 < optimum.active.sum() < 81
     modes = hdsa.gsvd(optimum.sensitivity(), weights, 1, 1e-9, rng=0)
-    perturbed = Perturbed(problem, optimum, *affine_parts(modes, optimum.control, [size]))
-    moved = hdsa.optimize(perturbed, 1e-12, bounds=bounds).control - optimum.control
+    again = hdsa.optimize(problem, 1e-12, bounds=bounds, discrepancy=modes.combine([size]))
+    moved = again.control - optimum.control
     predicted = size * modes.singular_values[0] * modes.control_vectors[:, 0]
     assert la.norm(moved - predicted) < 1e-3 * la.norm(predicted)
 

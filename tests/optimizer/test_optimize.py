@@ -9,7 +9,7 @@ from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
 import hdsa
 from hdsa._linalg.factor import LU
 from hdsa._optimizer.problem import BLOCKS
-from support.perturbed import observed_order, reoptimized
+from support.dense import observed_order
 
 
 class Coupled(hdsa.Problem):
@@ -121,9 +121,11 @@ def test_sensitivity_with_mixed_hessians_against_optimizing_again():
     optimum = hdsa.optimize(problem, tol=1e-12)
     value, slope, steps = rng.standard_normal(3), rng.standard_normal((3, 2)), [1e-2, 1e-3]
     change = optimum.sensitivity().control_change(value, slope)
-    errors = [
-        abs(reoptimized(problem, optimum, t * value, t * slope) - t * change).max() for t in steps
-    ]
+    errors = []
+    for t in steps:
+        delta = hdsa.Discrepancy(optimum.control, t * value, t * slope, np.eye(2))
+        again = hdsa.optimize(problem, tol=1e-11, discrepancy=delta)
+        errors.append(abs(again.control - optimum.control - t * change).max())
     assert observed_order(steps, errors) == pytest.approx(2, abs=0.1)
 
 

@@ -1,0 +1,84 @@
+"""The fields of a state, such as a velocity and a temperature, and the size of a prior on each."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._cholqr import cholqr
+from .._linalg import checks
+from .._linalg.common import Array, Mask, Matrix, Product
+from .._linalg.operators import DefiniteMatrix
+from .._linalg.subspace import restricted
+
+FRAGMENTS = 16  # more uncoupled groups of one size than this are cells of a discontinuous field
+PROBES = 40  # for each half of a trace; enough for a root mean square to about half a per cent
+
+
+class Fields:
+    """The groups of unknowns that neither matrix couples, in the order of their first unknown.
+
+    Attributes
+    ----------
+    count : int
+    labels : (m,) int
+        The field of each unknown.
+    """
+
+    def __init__(self, mass: Matrix, stiffness: Matrix) -> None:
+        _, groups = connected_components((abs(mass) + abs(stiffness)) > 0, directed=False)
+        members = np.bincount(groups)
+        is_fragment = np.bincount(members)[members] > FRAGMENTS
+        groups = np.where(is_fragment[groups], -members[groups], groups)
+        _, first, labels = np.unique(groups, return_index=True, return_inverse=True)
+        self.count, self.labels = len(first), np.argsort(np.argsort(first))[labels]
+
+    def sums(self, values: Array) -> Array:
+        """The sum of (m,) values over each field."""
+        return np.bincount(self.labels, values, self.count).astype(float)
+
+    def spread(self, value: Any, name: str, or_zero: bool = False) -> Array:
+        """A positive value for each unknown: from one for all, for each field, or for each."""
+        values, size = checks.vector(value, name), len(self.labels)
+        checks.positive(values.min(), name, or_zero=or_zero)
+        if len(values) in (1, size):
+            return np.broadcast_to(values, size).copy()
+        if len(values) != self.count:
+            raise ValueError(
+                f"{name} has length {len(values)}. Pass one number, one for each of the "
+                f"{self.count} fields that the matrices show, or one for each of {size} unknowns."
+            )
+        return values[self.labels]
+
+    def mean_squares(
+        self, covariance: Product, mass: DefiniteMatrix, rng: np.random.Generator
+    ) -> Array:
+        """For each field, the mean of x'Mx over draws x with a covariance C: the trace of CM.
+
+        This is the method Hutch++. The smoothest directions, which hold most of the trace, are
+        found and summed exactly. Only the rest is estimated, from random signs.
+        """
+
+        def product(X: Array) -> Array:
+            return covariance(mass.apply(X))
+
+        noise, signs = rng.choice([-1.0, 1.0], (2, len(self.labels), PROBES))
+        smooth, right, left = product(mass.units * noise), mass.units * signs, signs / mass.units
+        Q = np.zeros(smooth.shape)
+        for field in self._masks():
+            q, Mq, _ = cholqr(smooth[field], restricted(mass, field))
+            Q[field, : q.shape[1]] = q
+            right[field] -= q @ (Mq.T @ right[field])
+            left[field] -= Mq @ (q.T @ left[field])
+        exact, rest = mass.apply(Q) * product(Q), left * product(right)
+        return self.sums(exact.sum(axis=1) + rest.mean(axis=1))
+
+    def _masks(self) -> list[Mask]:
+        return [self.labels == label for label in range(self.count)]
+
+
+def scaled(matrix: Matrix, factors: Array) -> Matrix:
+    """The matrix with each row and each column multiplied by its factor."""
+    diagonal = sp.diags_array(factors)
+    return sp.csr_array(diagonal @ matrix @ diagonal)

@@ -1,0 +1,72 @@
+"""Section 3.2: a discrepancy that is affine in the control."""
+
+from typing import Any
+
+import numpy as np
+
+from ._linalg import checks
+from ._linalg.common import Array
+
+
+class Discrepancy:
+    """Equation (6) with a derivative of low rank r, written about a control z-bar:
+
+        delta(z) = value + fields slopes^T (z - z-bar).
+
+    It usually comes from `Modes.combine` or `Update.discrepancy`. Call it with a control to get
+    delta(z). `Sensitivity.control_change` gives its effect to first order, and `optimize` exactly.
+
+    Parameters
+    ----------
+    control : (n,)
+        The control z-bar.
+    value : (m,)
+        The discrepancy there.
+    fields, slopes : (m, r) and (n, r), optional
+        The factors of its derivative, which is zero by default.
+
+    Attributes
+    ----------
+    control, value, fields, slopes
+        Copies of the arguments.
+    shape : (m, n)
+    """
+
+    def __init__(self, control: Any, value: Any, fields: Any = None, slopes: Any = None) -> None:
+        self.control, self.value = checks.vector(control, "control"), checks.vector(value, "value")
+        m, n = self.shape = len(self.value), len(self.control)
+        if (fields is None) != (slopes is None):
+            raise ValueError("fields and slopes are the factors of one matrix. Pass both, or none.")
+        self.fields = np.zeros((m, 0)) if fields is None else checks.columns(fields, "fields", m)
+        self.slopes = np.zeros((n, 0)) if slopes is None else checks.columns(slopes, "slopes", n)
+        checks.require_shape(self.slopes.shape, "slopes", (n, self.fields.shape[1]))
+
+    def __call__(self, z: Any) -> Array:
+        """delta(z), of length m."""
+        return self.value + self.derivative(checks.vector(z, "z", self.shape[1]) - self.control)
+
+    def derivative(self, V: Array) -> Array:
+        """D V, where D is the derivative of delta."""
+        return self.fields @ (self.slopes.T @ V)
+
+    def derivative_transposed(self, Y: Array) -> Array:
+        """D^T Y."""
+        return self.slopes @ (self.fields.T @ Y)
+
+    def __repr__(self) -> str:
+        m, n = self.shape
+        return f"<Discrepancy: {m} states, {n} controls, slope of rank {self.fields.shape[1]}>"
+
+
+def require_discrepancy(value: Any, name: str, shape: tuple[int, int]) -> None:
+    """Refuse what is not a discrepancy of a problem with m states and n controls."""
+    if not isinstance(value, Discrepancy):
+        raise TypeError(
+            f"{name} must be an hdsa.Discrepancy, but is {value!r:.60}. Pass modes.combine(...), "
+            "update.discrepancy or, for a constant one, hdsa.Discrepancy(control, value)."
+        )
+    if value.shape != shape:
+        raise ValueError(
+            f"{name} is for {value.shape[0]} states and {value.shape[1]} controls, but this "
+            f"problem has {shape[0]} and {shape[1]}. Does it come from another mesh?"
+        )
