@@ -22,7 +22,6 @@ import matplotlib.pyplot as plt
 import hdsa
 from hdsa.examples import ConvectionDiffusionReaction, plotting
 from support.dense import norms
-from support.perturbed import affine_parts, reoptimized
 from support.report import Report
 
 # %% tags=["parameters"]
@@ -76,8 +75,9 @@ for ax, (title, values) in zip(axes, panels.items(), strict=True):
 
 # %%
 t, M = 1e-6, problem.control_mass
-value, slope = affine_parts(modes, optimum.control, [t, 0, 0, 0, 0])
-error = norms(reoptimized(problem, optimum, value, slope) - t * change, M) / norms(t * change, M)
+delta = modes.combine([t, 0, 0, 0, 0])
+moved = hdsa.optimize(problem, tol=1e-11, discrepancy=delta)
+error = norms(moved.control - optimum.control - t * change, M) / norms(t * change, M)
 assert modes.residuals.max() <= 1e-6
 report.claim(
     "The leading mode predicts where a new optimization ends",

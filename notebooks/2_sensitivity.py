@@ -28,8 +28,7 @@ import numpy as np
 
 import hdsa
 from hdsa.examples import ConvectionDiffusionReaction
-from support.dense import norms
-from support.perturbed import observed_order, reoptimized
+from support.dense import norms, observed_order
 from support.report import Report
 
 # %% tags=["parameters"]
@@ -57,11 +56,11 @@ sensitivity = optimum.sensitivity()
 # %%
 x1, x2 = problem.state_basis.doflocs
 value = x2 * np.sin(np.pi * x1)
-slope = np.outer(x2, problem.control_mass @ np.cos(np.pi * x1))
+field, slope = x2, problem.control_mass @ np.cos(np.pi * x1)  # δ′ is their outer product
 predictions = {
     "no change": 0 * optimum.control,
     "value of δ only": sensitivity.control_change(value),
-    "equation (4)": sensitivity.control_change(value, jacobian=slope),
+    "equation (4)": sensitivity.control_change(value, jacobian=np.outer(field, slope)),
 }
 
 # %% [markdown]
@@ -72,7 +71,9 @@ predictions = {
 
 # %%
 steps = np.logspace(-4, -2, 5)
-moves = np.column_stack([reoptimized(problem, optimum, t * value, t * slope) for t in steps])
+deltas = [hdsa.Discrepancy(optimum.control, t * value, t * field, slope) for t in steps]
+moved = [hdsa.optimize(problem, tol=1e-11, discrepancy=delta, check=False) for delta in deltas]
+moves = np.column_stack([new.control - optimum.control for new in moved])
 orders = {}
 for name, change in predictions.items():
     errors = norms(moves - np.outer(change, steps), problem.control_mass)

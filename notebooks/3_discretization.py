@@ -22,8 +22,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-from support.dense import Dense, distance
-from support.perturbed import observed_order
+from support.dense import Dense, distance, observed_order
 from support.report import Report
 
 # %% tags=["parameters"]

@@ -37,8 +37,7 @@ import numpy as np
 import scipy.linalg as la
 
 from hdsa.kronecker import KroneckerForm
-from support.dense import Dense, distance
-from support.perturbed import observed_order
+from support.dense import Dense, distance, observed_order
 from support.report import Report
 
 # %% tags=["parameters"]

@@ -24,7 +24,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 
 import hdsa
-from support.perturbed import observed_order
+from support.dense import observed_order
 from support.report import Report
 
 # %% tags=["parameters"]

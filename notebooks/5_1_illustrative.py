@@ -22,8 +22,7 @@ from scipy.integrate import solve_ivp
 
 import hdsa
 from hdsa.examples import Illustrative
-from support.dense import norms
-from support.perturbed import observed_order
+from support.dense import norms, observed_order
 from support.report import Report
 
 # %% tags=["parameters"]

@@ -43,7 +43,7 @@ from skfem.models import laplace, mass
 import hdsa
 from hdsa.examples import plotting
 from hdsa.forms import WeakForm
-from support.perturbed import affine_parts, observed_order, reoptimized
+from support.dense import norms, observed_order
 from support.report import Report, listed
 
 # %% tags=["parameters"]
@@ -175,15 +175,15 @@ for N, (top, bottom) in enumerate(axes.T, start=1):
 # $$z_t = \bar z + t\,\sigma_1 w_1 + O(t^2).$$
 #
 # So the *relative miss* $\|z_t - \bar z - t\,\sigma_1 w_1\| / (t\,\sigma_1)$ should fall tenfold
-# whenever $t$ does. Two helpers from this folder's `support` do the work: `affine_parts` gives the
-# offset and slope of $\theta_1$, and `reoptimized` returns $z_t - \bar z$.
+# whenever $t$ does. `modes.combine` makes a discrepancy from a coefficient for each mode, and
+# `optimize` adds it to the model.
 
 # %%
-offset, slope = affine_parts(modes, z_bar, np.eye(8)[0])
 steps, misses = [1, 0.1, 0.01], []
 for t in steps:
-    miss = reoptimized(plate, optimum, t * offset, t * slope) - t * moves[:, 0]
-    misses.append(np.sqrt(miss @ M_z @ miss) / (t * modes.singular_values[0]))
+    delta = modes.combine([t, 0, 0, 0, 0, 0, 0, 0])
+    z_t = hdsa.optimize(plate, discrepancy=delta).control
+    misses.append(norms(z_t - z_bar - t * moves[:, 0], M_z) / (t * modes.singular_values[0]))
 holds = abs(observed_order(steps, misses) - 1) < 0.1
 report.claim("The miss falls like t", holds, f"{listed(misses, 2)} at t = {listed(steps)}")
 

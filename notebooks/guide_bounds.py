@@ -43,7 +43,7 @@ from skfem.helpers import dot, grad
 import hdsa
 from hdsa.examples import plotting
 from hdsa.forms import WeakForm
-from support.perturbed import affine_parts, reoptimized
+from support.dense import norms
 from support.report import Report, listed
 
 # %% tags=["parameters"]
@@ -195,20 +195,19 @@ for N, (top, bottom) in enumerate(axes.T, start=1):
 #
 # The model is linear, $J$ is quadratic, and this $\delta$ is almost a constant offset. So the
 # prediction should be all but exact, as long as the same controls stay active. We ask for a miss
-# below $10^{-6}$ at $t = \pm 0.01$. The helper `reoptimized`, from `support`, returns
-# $z_t - \bar z$.
+# below $10^{-6}$ at $t = \pm 0.01$. `modes.combine` makes the discrepancy, from a coefficient for
+# each mode. Note that `optimize` needs the bounds again.
 
 # %%
-offset, slope = affine_parts(modes, z_bar, [1, 0, 0, 0])
 sizes, real = np.geomspace(0.01, 1, 9), {}
 for t in [*sizes, *-sizes]:
-    real[t] = reoptimized(problem, optimum, t * offset, t * slope, bounds)
+    delta = modes.combine([t, 0, 0, 0])
+    real[t] = hdsa.optimize(problem, bounds=bounds, discrepancy=delta).control - z_bar
 
 
 # %%
 def relative_miss(move, t):
-    miss = move - t * moves[:, 0]
-    return np.sqrt(miss @ M_z @ miss) / (abs(t) * modes.singular_values[0])
+    return norms(move - t * moves[:, 0], M_z) / (abs(t) * modes.singular_values[0])
 
 
 def count_switched(move):

@@ -54,7 +54,7 @@ from skfem.models import laplace, mass
 import hdsa
 from hdsa.examples import plotting
 from hdsa.forms import WeakForm
-from support.perturbed import affine_parts, observed_order, reoptimized
+from support.dense import norms, observed_order
 from support.report import Report, listed
 
 # %% tags=["parameters"]
@@ -213,16 +213,17 @@ for N, (top, bottom) in enumerate(axes.T, start=1):
 # $$z_t = \bar z + t\,\sigma_1 w_1 + O(t^2).$$
 #
 # So the *relative miss* $\|z_t - \bar z - t\,\sigma_1 w_1\| / (t\,\sigma_1)$ should fall tenfold
-# whenever $t$ does. The helper `reoptimized`, from this folder's `support`, returns $z_t - \bar z$.
+# whenever $t$ does. `modes.combine` makes the discrepancy, from a coefficient for each mode.
 
 # %%
-offset, slope = affine_parts(modes, z_bar, np.eye(10)[0])
-steps = [1, 0.01, 0.001]
-real = {t: reoptimized(problem, optimum, t * offset, t * slope) for t in steps}
+steps, real = [1, 0.01, 0.001], {}
+for t in steps:
+    delta = modes.combine(t * np.eye(10)[0])
+    real[t] = hdsa.optimize(problem, discrepancy=delta).control - z_bar
 
 # %%
 gaps = [real[t] / t - moves[:, 0] for t in steps]
-misses = [np.sqrt(gap @ M_z @ gap) / modes.singular_values[0] for gap in gaps]
+misses = [norms(gap, M_z) / modes.singular_values[0] for gap in gaps]
 holds = abs(observed_order(steps[1:], misses[1:]) - 1) < 0.1  # the two small steps
 report.claim("The miss falls like t", holds, f"{listed(misses, 2)} at t = {listed(steps)}")
 
