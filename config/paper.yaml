@@ -32,6 +32,6 @@ thermal_fluid:  # Section 5.3; the last three are from the input file of the aut
   iterations: 1
 
 update:  # beyond the paper
-  cells: 49
+  cells: 16
   noise: 1e-8
   samples: 100

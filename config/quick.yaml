@@ -5,4 +5,4 @@ convection:
 thermal_fluid:
   cells: 12
 update:
-  cells: 24
+  cells: 12

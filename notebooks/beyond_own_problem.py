@@ -13,8 +13,9 @@
 #
 # You have optimized a control with a PDE model, and you know that the model is not quite right.
 # **Which errors of the model would move your optimum most?** We answer that for a problem that is
-# not in the paper. At the end you will have gone from a weak form to a ranked list of errors,
-# checked the first of them by optimizing again, and seen how to supply derivatives by hand instead.
+# not in the paper. At the end you will have gone from a weak form to the expected move and
+# its cost, and to a ranked list of errors. You will have checked the first of them by optimizing
+# again, and seen how to supply derivatives by hand instead.
 #
 # This notebook needs JAX. `make lab` installs it, and so does `pip install ".[examples,forms]"`.
 #
@@ -111,46 +112,85 @@ sensitivity = optimum.sensitivity()
 # %% [markdown]
 # ## Step 3: say which errors are plausible
 #
-# A larger error moves the optimum further, so we have to compare errors of equal size. Two
-# matrices, the *weights* $L$ and $\Gamma^{-1}$, define that size:
+# A larger error moves the optimum further, so we have to say how wrong we believe the model to be.
+# Suppose that we trust its temperature to about 0.05, and that the physics we left out varies over
+# distances of about 0.3. `smooth_weights` takes just that:
+#
+# - **size** is the root mean square of the offset over the plate, in the unit of $u$.
+# - **length** is the distance over which the error varies. Finer features are less plausible.
+# - **fixed** lists where the model is right. Here that is the rim.
+# - **reach** is how far the control must move for the error to change by its own size. A short
+#   reach means steep slopes. We keep the default, which is the norm of $\bar z$.
+#
+# It also needs the mass and stiffness matrices of the state, $M_u$ and $K_u$, and the stiffness
+# matrix $K_z$ of the control. With the control's mass matrix $M_z$, we measure controls in the
+# $L^2$ norm, $\|z\|^2 = z^\top M_z z$.
+
+# %%
+M_u, K_u = plate.state_mass, plate.state_stiffness
+M_z, K_z = plate.control_mass, plate.control_stiffness
+weights = hdsa.smooth_weights(
+    sensitivity, M_u, K_u, size=0.05, length=0.3, fixed=plate.fixed, control_stiffness=K_z
+)
+
+# %% [markdown]
+# The result holds two matrices, the *weights* $L$ and $\Gamma^{-1}$. They describe a random error.
+# Its offset is Gaussian, with mean zero and the covariance
+#
+# $$L^{-1} = \text{constant} \cdot E^{-1} M_u E^{-1}, \qquad E = M_u + \text{length}^2 K_u .$$
+#
+# That is white noise, smoothed by one solve with $E$, and scaled to our size. At another control
+# $z$, the slope multiplies this covariance by $1 + (z - \bar z)^\top \Gamma^{-1} (z - \bar z)$. For
+# a smooth move, that factor is about $1 + \|z - \bar z\|^2 / \text{reach}^2$. Thanks to $K_z$, fine
+# ripples of the control count for less.
+#
+# ### How far will the optimum move, and what does that cost?
+#
+# `risk` draws 200 such errors, and finds the move $\Delta z$ that each causes. It reports the root
+# mean square of $\|\Delta z\|$. It also reports the mean *loss*: how much higher the real plate's
+# $J$ is at $\bar z$ than at its own optimum.
+
+# %%
+risk = hdsa.risk(sensitivity, weights, samples=200, rng=seed)
+print(risk)
+print(f"That loss is {risk.loss / optimum.objective:.1%} of the objective.")
+figure, ax = plt.subplots(figsize=(5.5, 3.4))
+plotting.field(ax, basis, risk.spread, r"standard deviation of the move $\Delta z$")
+
+# %% [markdown]
+# So the best heater is uncertain by about 8 %, but keeping ours costs only about 1 % of $J$: near a
+# minimum, the objective is flat. The picture shows where the heater is uncertain. These answers are
+# only as good as our guess of the size. Doubling it doubles the move, and quadruples the loss.
+#
+# ## Step 4: find the errors that matter most
+#
+# The weights also give each error a norm, which counts standard deviations of the random error:
 #
 # $$\|\theta\|^2 = \text{the mean of } \delta(z, \theta)^\top L\, \delta(z, \theta)
 #   \text{ over random controls } z \text{ with mean } \bar z \text{ and covariance } \Gamma .$$
 #
-# We build them from the mass matrices $M_u$ and $M_z$ of state and control, the stiffness matrix
-# $K_u$ of the state, and three numbers:
+# Among all errors with $\|\theta\| = 1$, let $\theta_1$ be the one that moves the optimum furthest.
+# Write its move as $\sigma_1 w_1$, with a distance $\sigma_1$ and a shape $w_1$ of norm 1. Next,
+# $\theta_2$ is the worst error among those orthogonal to $\theta_1$, and so on. This is a singular
+# value decomposition of the sensitivity in our two norms, called a *generalized* SVD. The
+# $\sigma_N$ are its *singular values*, the $w_N$ its *control modes*, and the three together make
+# *mode* $N$. (The $w_N$ have nothing to do with the integrands' argument `w`.)
 #
-# $$L = \frac{M_u + \text{length}^2 K_u + 1000 \text{ on the rim's diagonal}}{\text{size}^2},
-#   \qquad \Gamma^{-1} = \frac{M_z}{\text{reach}^2}.$$
-#
-# - **size** is how large an error you expect. Doubling it doubles every move, and changes no shape.
-# - **length** is the scale of the physics that you left out. Finer features count as larger, and
-#   so as less plausible. So does any error on the rim, where we trust the model.
-# - **reach** is how far the control must move for the error to change by its own size. A long
-#   reach favours offsets, and a short one slopes.
-
-# %%
-size, length, reach = 0.1, 0.3, 10.0
-M_u, K_u, M_z = plate.state_mass, plate.state_stiffness, plate.control_mass
-rim = sp.diags_array(1e3 * np.isin(np.arange(basis.N), plate.fixed))
-weights = hdsa.Weights((M_u + length**2 * K_u + rim) / size**2, M_z / reach**2)
-
-# %% [markdown]
-# ## Step 4: find the errors that matter most
-#
-# We measure a move of the control in the $L^2$ norm, $\|z\|^2 = z^\top M_z z$. Among all errors
-# with $\|\theta\| = 1$, let $\theta_1$ be the one that moves the optimum furthest. Write its move
-# as $\sigma_1 w_1$, with a distance $\sigma_1$ and a shape $w_1$ of norm 1. Next, $\theta_2$ is the
-# worst error among those orthogonal to $\theta_1$, and so on. This is a singular value
-# decomposition of the sensitivity in our two norms, called a *generalized* SVD. The $\sigma_N$ are
-# its *singular values*, the $w_N$ its *control modes*, and the three together make *mode* $N$.
-# (The $w_N$ have nothing to do with the integrands' argument `w`.)
+# A random error holds about one unit of every mode. So the mean of $\|\Delta z\|^2$ is the sum of
+# all $\sigma_N^2$, and we can ask how much of it the first eight modes explain.
 
 # %%
 modes = hdsa.gsvd(sensitivity, weights, rank=8, rng=seed)
-errors = modes.discrepancy(z_bar)  # one column for each mode
+errors = modes.discrepancy(z_bar)  # the offsets, one column for each mode
 moves = modes.singular_values * modes.control_vectors
-modes.singular_values.round(3)
+print("σ:           ", listed(modes.singular_values, 2))
+print("offset share:", listed(modes.offset_share, 2))
+print(f"They explain {sum(modes.singular_values**2) / risk.change**2:.0%} of the mean square move.")
+
+# %% [markdown]
+# The *offset share* is the part of a mode's move that its offset causes. The slope causes the rest.
+# Look at it before you draw a mode, since a picture of $\delta(\bar z, \theta_N)$ shows only the
+# offset. Here it is near 1 for the first three modes, so their pictures tell nearly all.
 
 # %%
 figure, axes = plt.subplots(2, 3, figsize=(11.5, 5.2))
@@ -293,12 +333,13 @@ report.claim("The mistake is named", message.startswith("c_uu"), message)
 #
 # 1. Set `length` to 0.1, and then to 1. When do a few modes stand out from the rest? Trust the
 #    conclusions that survive all the weights that you could defend.
-# 2. Set `reach` to 0.1, and run Steps 3 and 4. The errors in the top row almost vanish, yet the
-#    moves grow. Which part of $\delta$ do those pictures not show?
+# 2. Pass `reach=0.1` to `smooth_weights`, and run Steps 3 and 4. The errors in the top row almost
+#    vanish, yet the moves grow. What does the offset share say?
 # 3. In Step 1, replace $u^4$ by $u^3$. Steps 2 to 5 need no other change. Which check fails, and
 #    what would you have to rewrite to mend it?
 #
-# Next, put [bounds on the control](guide_bounds.ipynb), or
+# Next, [correct the optimum with runs of a better model](beyond_update.ipynb), put
+# [bounds on the control](guide_bounds.ipynb), or
 # [infer a coefficient from data](guide_subsurface.ipynb). The page on
 # [weak forms](../docs/forms.md) has more on `WeakForm`. If you have a solver and an optimum
 # already, hand your matrices to

@@ -146,8 +146,9 @@ for warning in caught:
 #
 # ## The modes
 #
-# The weights $L$ and $\Gamma^{-1}$ define the size $\|\theta\|$ of an error. With the mass matrices
-# $M_u$ and $M_z$ of state and control, and the stiffness matrix $K_u$ of the state, we take
+# The weights $L$ and $\Gamma^{-1}$ define the size $\|\theta\|$ of an error. The tutorial has
+# `smooth_weights` build them, but you can also write your own. With the mass matrices $M_u$ and
+# $M_z$ of state and control, and the stiffness matrix $K_u$ of the state, we take
 #
 # $$L = 10^6\,(M_u + 0.2^2 K_u + 1000 \text{ on the edge's diagonal}), \qquad
 #   \Gamma^{-1} = 10^{-6} M_z .$$
@@ -168,6 +169,7 @@ modes = hdsa.gsvd(sensitivity, weights, rank=4, rng=seed)
 unbounded_modes = hdsa.gsvd(unbounded.sensitivity(), weights, rank=4, rng=seed)
 print("σ with bounds:   ", listed(modes.singular_values))
 print("σ without bounds:", listed(unbounded_modes.singular_values))
+print("offset share:    ", listed(modes.offset_share, 3))
 
 # %%
 errors, moves = modes.discrepancy(z_bar), modes.singular_values * modes.control_vectors
@@ -178,8 +180,9 @@ for N, (top, bottom) in enumerate(axes.T, start=1):
     plotting.field(bottom, controls, move, rf"move $\sigma_{N} w_{N}$", abs(move).max())
 
 # %% [markdown]
-# Each column shows an error of the model, and below it the move that this error causes. Every move
-# is zero on the plateau, and largest right beside it.
+# Each column shows an error of the model, and below it the move that this error causes. The offset
+# shares are 1, so the slopes, which the top row cannot show, play no part. Every move is zero on
+# the plateau, and largest right beside it.
 #
 # You might expect bounds to make the optimum less sensitive, since fewer controls can move. Here
 # they raise $\sigma_1$ by more than half. An error in the middle of the square can no longer be

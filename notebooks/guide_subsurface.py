@@ -157,8 +157,10 @@ for ax in axes:
 #   A_u = M_u + 0.2^2 K_u + 1000 \text{ on the fixed nodes' diagonal}.$$
 #
 # So an error of size 1 is at most about 0.005 in pressure, is smooth over a length of 0.2, and
-# vanishes where the pressure is given. The tutorial's $L$ is like $A_u$ itself. We square it here
-# because $J$ reads $u$ at points: with $A_u$ alone, the worst errors are spikes at the wells.
+# vanishes where the pressure is given. The tutorial's `smooth_weights` builds an $L$ of this form.
+# We write the weights by hand here, because we have a $\Gamma$ of our own. It matters that $A_u$
+# appears twice: $J$ reads $u$ at points, and with $L = A_u$ the worst errors are spikes at the
+# wells.
 #
 # Mode $N$ says that the error $\theta_N$, of size 1, moves the estimate by $\sigma_N w_N$. The
 # control mode $w_N$ has norm 1, where $\|z\|^2 = z^\top M_z z$. Our square has area 1, so the
@@ -170,16 +172,14 @@ ends = sp.diags_array(1e3 * np.isin(np.arange(states.N), problem.fixed))
 L = hdsa.squared(M_u + 0.2**2 * K_u + ends, M_u) / 0.005**2
 weights = hdsa.Weights(L, R)
 modes = hdsa.gsvd(optimum.sensitivity(), weights, rank=10, rng=seed)
-offsets = modes.discrepancy(z_bar)
 print("σ:", listed(modes.singular_values, 2))
-print("share of the offset:", listed(np.sum(offsets * (L @ offsets), axis=0), 1))
+print("offset share:", listed(modes.offset_share, 1))
 
 # %% [markdown]
 # The singular values fall quickly, so a few errors matter far more than the rest. The second line
-# is $\delta(\bar z, \theta_N)^\top L\, \delta(\bar z, \theta_N)$, the share of $\|\theta_N\|^2 = 1$
-# that lies in the offset. It is tiny: these errors are almost all slope. They nearly vanish at
-# $\bar z$, and grow as $z$ moves away. So we draw each one at the moved estimate,
-# $\bar z + \sigma_N w_N$.
+# is the part of each move that the offset $\delta(\bar z, \theta_N)$ causes. It is tiny: these
+# errors are almost all slope. They nearly vanish at $\bar z$, and grow as $z$ moves away. So we
+# draw each one at the moved estimate, $\bar z + \sigma_N w_N$.
 
 # %%
 moves = modes.singular_values * modes.control_vectors
@@ -244,5 +244,5 @@ plotting.field(axes[2], controls, gaps[0], "their difference", limit)
 # 1. Lower the noise from 1 % to 0.1 %. The fit now trusts the data more, and with them the model.
 #    What happens to $\sigma_1$, and to the miss at $t = 1$?
 # 2. Pass `R / 1e4` as $\Gamma^{-1}$, so that an error can hardly depend on $z$. What becomes of
-#    $\sigma_1$, and of the share of the offset?
+#    $\sigma_1$, and of the offset share?
 # 3. Change `seed`, for another rock and other wells. Which of the conclusions above survive?
