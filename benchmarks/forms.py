@@ -74,7 +74,7 @@ def main():
         errors = abs(ours[2:] / hand[2:] - 1)
         print(
             f"| {title} | {rank} | {ours[0]:.1f} | {ours[1]:.2f} | {hand[0]:.1f} | "
-            f"{ours[0] / hand[0]:.2f} | {errors[0]:.0e} | {errors[1:].max():.0e} |",
+            f"{round(ours[0], 1) / round(hand[0], 1):.2f} | {errors[0]:.0e} | {errors[1:].max():.0e} |",
             flush=True,
         )
     for noise in (0.01, 0.001):

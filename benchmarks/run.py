@@ -1,6 +1,6 @@
 """Measure and print the tables of docs/performance.md.
 
-    python benchmarks/run.py [solvers] [pymor] [scaling] [forms] [mpi]
+    python benchmarks/run.py [solvers] [pymor] [scaling] [forms] [answers] [mpi]
 
 Each measurement has a process of its own, so that its peak memory is its own too.
 """
@@ -113,6 +113,11 @@ def forms():
     subprocess.run([sys.executable, HERE / "forms.py"], check=True)
 
 
+def answers():
+    print(flush=True)
+    subprocess.run([sys.executable, HERE / "answers.py"], check=True)
+
+
 def mpi():
     print(flush=True)
     mpiexec = Path(sys.executable).with_name("mpiexec")
@@ -122,7 +127,7 @@ def mpi():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (solvers, pymor, scaling, forms, mpi)}
+    parts = {part.__name__: part for part in (solvers, pymor, scaling, forms, answers, mpi)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:
