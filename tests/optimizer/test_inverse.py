@@ -26,7 +26,9 @@ def test_a_squared_prior_acts_as_its_dense_matrix(added, held):
         problem = Subsurface(5)
         weights = hdsa.Weights(problem.state_mass, problem.R)
         extra = added * problem.control_mass
-        problem.R = problem.R + extra / 2 + extra / 2 if sparse else problem.dense_R() + extra.toarray()
+        problem.R = (
+            problem.R + extra / 2 + extra / 2 if sparse else problem.dense_R() + extra.toarray()
+        )
         optimum = hdsa.optimize(problem, bounds=(lowest, None))
         modes = hdsa.gsvd(optimum.sensitivity(), weights, 3, 1e-9, rng=0)
         results.append(np.r_[optimum.control, modes.singular_values])
