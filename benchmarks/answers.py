@@ -1,4 +1,4 @@
-"""What weights, the risk and optimizing again cost on Section 5.2, beside what a user runs anyway."""
+"""What the risk and optimizing again cost on Section 5.2, beside what a user runs anyway."""
 
 import time
 

@@ -72,9 +72,10 @@ def main():
     ]:
         ours, hand = medians([partial(from_weak_form, name), partial(by_hand, example)], rank)
         errors = abs(ours[2:] / hand[2:] - 1)
+        ours[0], hand[0] = round(ours[0], 1), round(hand[0], 1)  # the ratio is of what is printed
         print(
             f"| {title} | {rank} | {ours[0]:.1f} | {ours[1]:.2f} | {hand[0]:.1f} | "
-            f"{round(ours[0], 1) / round(hand[0], 1):.2f} | {errors[0]:.0e} | {errors[1:].max():.0e} |",
+            f"{ours[0] / hand[0]:.2f} | {errors[0]:.0e} | {errors[1:].max():.0e} |",
             flush=True,
         )
     for noise in (0.01, 0.001):

@@ -146,7 +146,7 @@ weights = {
 # To first order, a discrepancy moves the optimum by some $\Delta z$ that is linear in its offset
 # and slope. That linear map is the `sensitivity`; [Section 2](2_sensitivity.ipynb) derives it. Let
 # $H$ be the *reduced Hessian*, the second derivative of $J(S(z), z)$ at $\bar z$. Near its minimum
-# the objective is a parabola, so staying at $\bar z$ loses about $\tfrac12 \Delta z^\top H \Delta z$.
+# the objective is a parabola, so staying at $\bar z$ loses $\tfrac12 \Delta z^\top H \Delta z$.
 #
 # `risk` draws discrepancies from the prior, and averages over them:
 #
