@@ -32,7 +32,7 @@ notebooks/%.ipynb: .venv/has-workflow .venv/has-forms FORCE  # refresh one of th
 	$(REFUSE_CONFIG)
 	$(SNAKEMAKE) refresh_$*
 
-test: .venv/has-workflow .venv/has-forms .venv/has-test
+test: .venv/has-workflow .venv/has-forms .venv/has-large .venv/has-test
 	$(RUN) -m pytest -n 2 --dist loadfile
 
 lint: .venv/has-lint
@@ -43,7 +43,7 @@ lint: .venv/has-lint
 install-test: $(RUN)  # from a wheel and from a git URL, outside the checkout
 	bash tests/project/install.sh
 
-benchmark: .venv/has-benchmark .venv/has-forms
+benchmark: .venv/has-benchmark .venv/has-forms .venv/has-large
 	$(RUN) benchmarks/run.py $(ONLY)
 
 lab: .venv/has-workflow .venv/has-forms .venv/has-lab

@@ -19,7 +19,7 @@ class Response(ABC):
     way to do them together than one after the other.
     """
 
-    operators: tuple[Operator | Definite, ...] = ()
+    operators: tuple[Any, ...] = ()
 
     @abstractmethod
     def solve(self, Y: Array, R: Array) -> Array:

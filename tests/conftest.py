@@ -3,12 +3,30 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import hdsa
+from hdsa._linalg import cholesky, factor, multifrontal, stepwise
+from hdsa._linalg.sharing import Shared
+from hdsa._optimizer import optimality
 from hdsa.examples import ConvectionDiffusionReaction, ThermalFluid
 from support.dense import Dense
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 threadpool_limits(1, "blas")  # test processes run side by side
+
+
+@pytest.fixture(params=["SuperLU", "shortcuts", "rslab"])
+def backend(request, monkeypatch):
+    """Each way to factorize, forced on matrices that are too small to be given it."""
+    if request.param == "rslab":
+        pytest.importorskip("rslab")
+    monkeypatch.setattr(multifrontal, "wins", lambda A: request.param == "rslab")
+    if request.param != "SuperLU":  # step by step in time, and without the controls
+        monkeypatch.setattr(stepwise, "SMALLEST", 0)
+        monkeypatch.setattr(optimality, "WORTH_ELIMINATING", 0)
+    # Factors that another test still holds may be another back end's.
+    monkeypatch.setattr(factor, "_in_use", Shared())
+    monkeypatch.setattr(cholesky, "_in_use", Shared())
+    return request.param
 
 
 @pytest.fixture

@@ -13,7 +13,8 @@ from scipy.sparse.linalg import aslinearoperator
 import hdsa
 from support.dense import Dense, distance
 
-pytestmark = pytest.mark.filterwarnings("error")  # a well-posed problem gets no warning either
+# A well-posed problem gets no warning either.
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("backend")]
 
 
 def in_own_units(problem):

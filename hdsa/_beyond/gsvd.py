@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import checks
+from .._linalg import checks, memory
 from .._linalg.common import EPS, Array, ConvergenceError, Seed, as_divisor, column_dots
 from .._linalg.progress import progress_bar
 from .._linalg.team import Team
@@ -75,7 +75,7 @@ def gsvd(
 
 def _require_memory(form: SharedForm, rank: int, block: int) -> None:
     held = capacity(form.dimension, rank, block)
-    checks.require_memory((form.m + 2 * form.n) * (held + 3 * rank) + 5 * held**2, "rank", rank)
+    memory.require((form.m + 2 * form.n) * (held + 3 * rank) + 5 * held**2, "rank", rank)
 
 
 def _solve(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import checks
+from .._linalg import checks, memory
 from .._linalg.common import Array, Product, Seed, probes
 from .._linalg.operators import DefiniteInverse
 from .._linalg.progress import Bar, progress_bar
@@ -98,7 +98,7 @@ def randomized_gsvd(
         width = min(rank + checks.integer(oversampling, "oversampling", 0), form.dimension)
         iterations = checks.integer(iterations, "iterations", 0)
         blocks_held = 7 * (form.m + form.n + width) * width
-        checks.require_memory(blocks_held, "rank + oversampling", width)
+        memory.require(blocks_held, "rank + oversampling", width)
         generator = checks.generator(rng)
         team.fingerprint += [rank, width, iterations]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import checks
+from .._linalg import checks, memory
 from .._linalg.common import Array, Seed, column_dots
 from .._linalg.progress import progress_bar
 from .._linalg.threads import limited
@@ -81,7 +81,7 @@ def risk(
     checks.require_type(sensitivity, "sensitivity", Sensitivity)
     checks.require_type(weights, "weights", Weights)
     samples, rng = checks.integer(samples, "samples", 2), checks.generator(rng)
-    checks.require_memory(3 * samples, "samples", samples)
+    memory.require(3 * samples, "samples", samples)
     (m, n), M_z, g = sensitivity.shape, sensitivity.control_mass, sensitivity.objective_gradient
     L, precision = weights.operators(m, n)
     slope_size = np.sqrt(g @ L.solve(g[:, None]))

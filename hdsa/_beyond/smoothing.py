@@ -4,8 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg import krylov
+from .._linalg.cholesky import cholesky
 from .._linalg.common import Array, Matrix, Product
-from .._linalg.factor import LU, Cholesky
+from .._linalg.factor import LU
 from .._linalg.operators import Definite, DefiniteInverse
 from .._linalg.squared import Squared
 
@@ -15,8 +16,8 @@ NAME = "state_mass + noise * L"
 def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     """d -> (M + ratio L)^-1 M d, by sparse factors if the entries are known and else by CG."""
     if M.matrix is not None and L.matrix is not None:
-        cholesky = Cholesky(M.matrix + ratio * L.matrix, NAME)
-        return lambda D: cholesky.solve(M.apply(D))
+        factors = cholesky(M.matrix + ratio * L.matrix, NAME)
+        return lambda D: factors.solve(M.apply(D))
     if M.matrix is not None and isinstance(L, Squared):
         return _squared_smoother(L.A, L.M.matrix, sp.csr_array(M.matrix) / (ratio * L.factor))
     if isinstance(L, DefiniteInverse):  # the same map, written with L^-1 alone

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._cholqr import cholqr
 from .._discrepancy import Discrepancy
-from .._linalg import checks
+from .._linalg import checks, memory
 from .._linalg.common import Array, Seed, column_dots, probes
 from .._linalg.operators import Definite, definite
 from .._linalg.progress import progress_bar
@@ -71,7 +71,7 @@ class Update:
         count, generator = checks.integer(count, "count", 1), checks.generator(rng)
         m, n = self._sensitivity.shape
         workspace = (m + n) * BATCH * (len(self._rotation) + 6)
-        checks.require_memory(n * count + workspace, "count", count)
+        memory.require(n * count + workspace, "count", count)
         samples = np.empty((n, count))
         with limited(None), progress_bar(progress, "sample", "sample", total=count) as bar:
             for start in range(0, count, BATCH):

@@ -1,8 +1,6 @@
 """The one place where input is coerced and checked. Arrays come back as float64 copies."""
 
 import copy
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -265,24 +263,3 @@ def require_type(value: Any, name: str, kind: type) -> None:
     """Refuse, for one, arguments that were swapped."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an hdsa.{kind.__name__}, but is {value!r:.60}.")
-
-
-def require_memory(floats: float, name: str, value: int) -> None:
-    """Refuse a request that would hold more numbers than fit in memory."""
-    needed, limit = 8 * floats, memory_limit()
-    if needed > limit:
-        raise MemoryError(
-            f"{name} = {value} needs about {needed / 1e9:,.1f} GB of memory, and there are "
-            f"{limit / 1e9:,.1f} GB. Lower it, or use a coarser mesh."
-        )
-
-
-def memory_limit() -> float:
-    """The bytes of this machine, or of its container if that is less."""
-    limit = np.inf
-    if hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    container = Path("/sys/fs/cgroup/memory.max")
-    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
-        limit = min(limit, int(text))
-    return limit

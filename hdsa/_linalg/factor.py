@@ -1,25 +1,25 @@
-"""Direct solvers that test themselves: factorize once, solve often."""
+"""The LU factors of a sparse matrix, from the fastest solver that passes a test."""
 
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
-from . import superlu
-from .checks import NotDefiniteError
+from . import multifrontal, stepwise, superlu
 from .common import ACCURACY, EPS, Array, Matrix, Product, largest_ratio, signed_probes
 from .scaling import power_of_two, unknown_sizes
+from .sharing import Shared
 from .superlu import SingularError
 from .threads import split
 
 GOOD = ACCURACY / 100  # a relative error of a solve that is not worth refining
 HOPELESS = 0.1  # a relative error that leaves no digit
 REFINEMENTS = 3
+NULL = 1e-12  # of its terms, in every row: what rounding leaves of A x for a null vector x
+ASSEMBLY_NOISE = 100 * EPS  # of an entry that is a sum over elements
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class _Solver:
 
     matrix: Matrix
     solve_once: Callable[[Array, str], Array]
+    has_threads: bool = False  # of its own, so that splitting a block would only slow it
     refinements: int = 0
     error: float = np.inf
 
@@ -42,9 +43,10 @@ class _Solver:
 class LU:
     """The sparse LU factors of a square matrix, in whatever units it comes.
 
-    The matrix is equilibrated and factorized with pivots on the diagonal. Then a solve with a
-    known answer is tried. If it is inaccurate, solves are refined, and if that does not help,
-    partial pivoting takes over.
+    The matrix is equilibrated and factorized: step by step if it is block triangular, else by the
+    multifrontal solver if that is there and wins, else by SuperLU with pivots on the diagonal. Then
+    a solve with a known answer is tried. If it is inaccurate, solves are refined, and if that does
+    not help, the next solver takes over. The last is SuperLU with partial pivoting.
 
     Parameters
     ----------
@@ -52,6 +54,8 @@ class LU:
         The mesh node of each unknown. Ordering nodes instead of unknowns gives far less fill.
     test : function, optional
         Given a solve, returns its relative error. By default the matrix itself is the judge.
+    symmetric_rows : (size,) integers, optional
+        An order of the rows that makes the matrix symmetric.
 
     Attributes
     ----------
@@ -59,7 +63,11 @@ class LU:
         The matrix and its absolute values, in CSR format.
     error : float
         The relative error of a solve, as tested.
+    has_threads : bool
+        Whether a solve uses all cores by itself.
     """
+
+    calls_user = False
 
     def __init__(
         self,
@@ -67,14 +75,16 @@ class LU:
         name: str,
         nodes: Any = None,
         test: Callable[[Product], float] | None = None,
+        symmetric_rows: Any = None,
     ) -> None:
         self.matrix = A = sp.csr_array(matrix, dtype=float, copy=True)
         A.eliminate_zeros()
         superlu.require_no_empty_line(A, name)
         self.magnitudes, self._name = abs(A), name
         self._sizes = unknown_sizes(A)
+        self._nodes, self._symmetric_rows = nodes, symmetric_rows
         with np.errstate(all="ignore"):  # bad factors may overflow; the test then rejects them
-            solver = self._most_accurate(nodes, self._error if test is None else test)
+            solver = self._most_accurate(self._error if test is None else test)
             if solver is None or (test is None and self._is_singular(solver)):
                 raise SingularError(
                     f"{name} is singular, or so nearly that rounding leaves no digit. Is a "
@@ -82,18 +92,18 @@ class LU:
                     "If it is singular only at this state, start from another guess."
                 )
         self._solver, self.error = solver, solver.error
+        self.has_threads = solver.has_threads
 
     def solve(self, B: Array, trans: str = "N") -> Array:
         """Solve with the matrix, or for trans="T" with its transpose; B may be a vector."""
         if B.ndim == 1:
             return self._solver(B[:, None], trans)[:, 0]
-        return split(lambda block: self._solver(block, trans), B)
+        solve = partial(self._solver, trans=trans)
+        return solve(B) if self.has_threads else split(solve, B)
 
-    def _most_accurate(self, nodes: Any, test: Callable[[Product], float]) -> _Solver | None:
+    def _most_accurate(self, test: Callable[[Product], float]) -> _Solver | None:
         best = None
-        # Pivoting is tried twice, since the first solution shows the units better than the matrix.
-        for pivoting in (False, True, True):
-            solver = self._factorize(nodes, pivoting)
+        for solver in self._attempts():
             if solver is None:
                 continue
             solver = _refined(solver, test)
@@ -101,13 +111,52 @@ class LU:
                 best = solver
             if solver.error <= ACCURACY:
                 break
-            if pivoting:
-                self._sizes = _positive_or(abs(self._typical_solution(solver)), self._sizes)
+            if test == self._error and self._finds_null_vector(solver):
+                return None  # slower solvers would only find it again
         return best
 
-    def _factorize(self, nodes: Any, pivoting: bool) -> _Solver | None:
+    def _attempts(self) -> Iterator[_Solver | None]:
+        """Solvers from the fastest to the safest. Each is made only if the last has failed."""
+        A = self.matrix
+        if self._nodes is None and (blocks := stepwise.steps(A)):
+            steps = stepwise.Stepwise(A, blocks, partial(shared_lu, name=self._name))
+            yield _Solver(A, steps.solve)
+        if multifrontal.wins(A):
+            if self._symmetric_rows is not None:
+                yield self._multifrontal_symmetric(self._symmetric_rows)
+            elif _is_symmetric(A):
+                yield self._multifrontal_symmetric(np.arange(A.shape[0]))
+            yield self._multifrontal()
+        yield self._superlu(pivoting=False)
+        yield (solver := self._superlu(pivoting=True))
+        if solver is not None:  # once more, since a solution shows the units better than the matrix
+            self._sizes = _positive_or(abs(self._typical_solution(solver)), self._sizes)
+            yield self._superlu(pivoting=True)
+
+    def _row_scales(self) -> Array:
+        return 1 / power_of_two(self.magnitudes @ self._sizes)
+
+    def _multifrontal(self) -> _Solver | None:
+        rows, columns = self._row_scales(), power_of_two(self._sizes)
+        factors = multifrontal.factorize(self.matrix, self._name, rows, columns, False, self._nodes)
+        return None if factors is None else _Solver(self.matrix, factors.solve, has_threads=True)
+
+    def _multifrontal_symmetric(self, order: Any) -> _Solver | None:
+        """L D L' of the rows in this order, for half the work and half the memory of L U."""
+        scales = power_of_two(np.sqrt(self._row_scales()[order] * self._sizes))
+        A, back = self.matrix[order], np.argsort(order)
+        factors = multifrontal.factorize(A, self._name, scales, scales, True, self._nodes)
+        if factors is None:
+            return None
+
+        def solve(B: Array, trans: str) -> Array:
+            return factors.solve(B[order]) if trans == "N" else factors.solve(B)[back]
+
+        return _Solver(self.matrix, solve, has_threads=True)
+
+    def _superlu(self, pivoting: bool) -> _Solver | None:
         # Only the scale of the rows affects which pivots are chosen.
-        rows = 1 / power_of_two(self.magnitudes @ self._sizes)[:, None]
+        rows, nodes = self._row_scales()[:, None], self._nodes
         scaled = sp.diags_array(rows[:, 0]) @ self.matrix
         options = superlu.PARTIAL_PIVOTING if pivoting else superlu.ON_THE_DIAGONAL
         order: Any = slice(None)
@@ -142,6 +191,11 @@ class LU:
         error = self.magnitudes @ abs(solve(image) - x)
         return largest_ratio(np.maximum(abs(image - load), error), terms)
 
+    def _finds_null_vector(self, solver: _Solver) -> bool:
+        x = self._typical_solution(solver)
+        cancels = largest_ratio(abs(self.matrix @ x), self.magnitudes @ abs(x)) <= NULL
+        return cancels and self._is_singular(solver)
+
     def _is_singular(self, solver: _Solver) -> bool:
         """Whether rounding the entries could make the matrix singular.
 
@@ -153,19 +207,18 @@ class LU:
         return not abs(y @ (self.matrix @ x)) > 2 * EPS * (abs(y) @ (self.magnitudes @ abs(x)))
 
 
-_in_use: WeakValueDictionary[tuple[Any, ...], LU] = WeakValueDictionary()
+_in_use: Shared[LU] = Shared()
 
 
 def shared_lu(matrix: Matrix, name: str) -> LU:
     """The factors of a matrix: those of an equal one, if any are still in use."""
-    A = sp.csr_array(matrix, dtype=float, copy=True)
-    A.eliminate_zeros()
-    A.sum_duplicates()
-    key = A.shape, zlib.crc32(A.data)
-    lu = _in_use.get(key)
-    if lu is None or (lu.matrix != A).nnz:
-        lu = _in_use[key] = LU(A, name)
-    return lu
+    return _in_use.factors(matrix, lambda A: LU(A, name))
+
+
+def _is_symmetric(A: Matrix) -> bool:
+    """Whether it is so up to the rounding of its assembly, which refinement makes up for."""
+    x = signed_probes(A.shape[0])
+    return largest_ratio(abs(A @ x - A.T @ x), abs(A) @ abs(x)) <= ASSEMBLY_NOISE
 
 
 def _refined(solver: _Solver, test: Callable[[Product], float]) -> _Solver:
@@ -182,46 +235,3 @@ def _refined(solver: _Solver, test: Callable[[Product], float]) -> _Solver:
 
 def _positive_or(values: Array, fallback: Array) -> Array:
     return np.where(np.isfinite(values) & (values > 0), values, fallback)
-
-
-class Cholesky:
-    """A = F F' for a dense or sparse symmetric matrix; a proof that it is positive definite.
-
-    It needs no equilibration: without pivoting, a change of units only rescales F.
-    """
-
-    def __init__(self, matrix: Matrix, name: str) -> None:
-        self.sparse, diagonal = sp.issparse(matrix), matrix.diagonal()
-        if not (diagonal > 0).all():
-            raise NotDefiniteError(name)
-        if self.sparse:  # SciPy has no sparse Cholesky, but LU without pivoting is L D L'
-            self.factors = lu = superlu.factorize(matrix, name, superlu.ON_THE_DIAGONAL)
-            if lu is None or not np.array_equal(lu.perm_r, lu.perm_c):
-                raise NotDefiniteError(name)
-            self.pivots = lu.U.diagonal()[lu.perm_c]
-        else:
-            try:
-                self.factors = la.cholesky(matrix, lower=True)
-            except la.LinAlgError:
-                raise NotDefiniteError(name) from None
-            self.pivots = self.factors.diagonal() ** 2
-        # The last pivot of a singular matrix is the rounding noise of all before, of either sign.
-        noise = 8 * EPS * len(diagonal) * diagonal
-        if not (self.pivots > noise).all():
-            raise NotDefiniteError(name)
-
-    def solve(self, B: Array) -> Array:
-        """A^-1 B."""
-        if not B.size:
-            return B
-        if self.sparse:
-            return split(self.factors.solve, B)
-        return la.cho_solve((self.factors, True), B, check_finite=False)
-
-    def root(self, X: Array) -> Array:
-        """F X."""
-        if not self.sparse:
-            return self.factors @ X
-        lower, order = self.factors.L, self.factors.perm_c
-        scale = np.sqrt(self.pivots[np.argsort(order)])[:, None]
-        return split(lambda block: (lower @ (scale * block))[order], X)

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from . import checks, krylov
 from .callbacks import guarded, is_callback
+from .cholesky import Cholesky, cholesky
 from .common import Array, Matrix, Product, probes
-from .factor import Cholesky
 from .scaling import estimated_units
 
 CHEAP_TO_FACTORIZE = 1000  # unknowns; a smaller matrix is proved definite by its factors
@@ -142,7 +142,7 @@ class DefiniteMatrix(Definite):
 
     @cached_property
     def cholesky(self) -> Cholesky:
-        return Cholesky(self.matrix, self.name)
+        return cholesky(self.matrix, self.name)
 
     def apply(self, X: Array) -> Array:
         return self.product(X)
@@ -151,7 +151,8 @@ class DefiniteMatrix(Definite):
         return self.cholesky.solve(B)
 
     def root(self, X: Array) -> Array:
-        return self.cholesky.root(X)
+        root = self.cholesky.root
+        return super().root(X) if root is None else root(X)
 
     def inverse_root(self, X: Array) -> Array:
         return self.solve(self.root(X))

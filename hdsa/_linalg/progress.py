@@ -19,6 +19,7 @@ from tqdm import tqdm
 DELAY = 1.0  # seconds; quicker work shows nothing
 INTERVAL = 0.2  # seconds between redraws, well within Jupyter's limit on the rate of messages
 WIDTH = 80  # characters, or fewer on a narrow terminal
+NOTICEABLE = 3000  # unknowns; fewer are factorized within the delay
 STREAM_ERRORS = (AttributeError, OSError, ValueError)  # from a stream that is None, gone or closed
 
 _wanted: ContextVar[bool] = ContextVar("progress", default=True)  # by the enclosing solve
@@ -153,3 +154,13 @@ def activity(title: str, show: bool = True) -> Iterator[None]:
         finished.set()
         if clock.is_alive():
             clock.join()
+
+
+@contextmanager
+def factorizing(name: str, size: int) -> Iterator[None]:
+    """Show which matrix is being factorized, if it is large enough to take a while."""
+    if size < NOTICEABLE:
+        yield
+        return
+    with activity(f"{name}: factorizing {size:,} unknowns"):
+        yield

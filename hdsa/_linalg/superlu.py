@@ -6,7 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
+from . import memory, multifrontal
 from .common import ConvergenceError, Matrix
+from .progress import factorizing
 
 # Pivots on the diagonal halve the fill, and make the factors independent of the units.
 ON_THE_DIAGONAL = {
@@ -26,15 +28,14 @@ class SingularError(ConvergenceError):
 def factorize(matrix: Matrix, name: str, options: dict[str, Any]) -> Any:
     """SuperLU's factors, or None if it meets a pivot that is exactly zero."""
     try:
-        return splu(_csc(_with_diagonal(matrix)), **options)
+        with factorizing(name, matrix.shape[0]), multifrontal.suggested(name, matrix.shape[0]):
+            return splu(_csc(_with_diagonal(matrix)), **options)
     except (MemoryError, RuntimeError, SystemError) as error:  # it reports memory as all three
         if "singular" in str(error):
             return None
-        raise MemoryError(
-            f"{name} is too large to factorize: SuperLU ran out of memory at "
-            f"{matrix.shape[0]:,} unknowns and {matrix.nnz:,} entries. Use a coarser mesh, or hand "
-            "an iterative solver to hdsa.Sensitivity."
-        ) from error
+        cause = "SuperLU ran out of memory, or of its 32-bit indices"
+        cure = "" if multifrontal.INSTALLED else f"{multifrontal.ADVICE} Otherwise: "
+        raise memory.too_large(matrix, name, cause, cure) from error
 
 
 def _with_diagonal(matrix: Matrix) -> Matrix:

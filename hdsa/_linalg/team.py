@@ -5,7 +5,7 @@ seeds, and rounding can never send two of them down different branches.
 """
 
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -53,18 +53,18 @@ class Team:
             return checks.integer(self.requested, "threads", 1)
         return None if self.comm is None else 1
 
-    def share(self, product: Product, operators: Iterable[Any]) -> Product:
+    def share(self, product: Product, operators: Sequence[Any]) -> Product:
         """The same product, computed by the whole team.
 
         If one of the `operators` that it applies is the user's code, it stays on one thread of
-        each rank, unless the user has asked for more.
+        each rank, unless the user has asked for more. A solver with threads of its own gets the
+        block whole.
         """
         calls_user = any(operator.calls_user for operator in operators)
+        has_threads = any(getattr(operator, "has_threads", False) for operator in operators)
         self.calls_user |= calls_user
-        if self.threads is not None:
-            product = partial(split, product, small=0)
-        elif not calls_user:
-            product = partial(split, product, small=SMALL_BLOCK)
+        if not has_threads and (self.threads is not None or not calls_user):
+            product = partial(split, product, small=SMALL_BLOCK if self.threads is None else 0)
         self.products.append(product)
         return product if self.comm is None else partial(self._request, len(self.products) - 1)
 

@@ -104,8 +104,8 @@ def limited(threads: int | None) -> Iterator[None]:
 
 def split(product: Product, X: Array, small: int = SMALL_BLOCK) -> Array:
     """product(X), with an equal share of the columns for each thread."""
-    count = min(available(), X.shape[1])
-    if count <= 1 or X.size < small:
+    count = 1 if X.size < small else min(available(), X.shape[1])
+    if count <= 1:
         return product(X)
 
     def serial_product(columns: Array) -> Array:

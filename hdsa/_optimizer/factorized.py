@@ -1,20 +1,25 @@
 """Factorize the reduced Hessian H, and test the result against products with H."""
 
 from abc import abstractmethod
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
+from weakref import ref
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._discrepancy import Discrepancy
-from .._linalg.common import Array, ConvergenceError, Mask, Matrix, Product, largest_ratio, probes
-from .._linalg.factor import HOPELESS, LU, Cholesky
+from .._linalg.cholesky import Cholesky, cholesky
+from .._linalg.common import ACCURACY, Array, ConvergenceError, Mask, Product, largest_ratio, probes
+from .._linalg.factor import HOPELESS, LU
+from .._linalg.sharing import are_equal
 from .._linalg.subspace import embedded, within
 from .._linalg.superlu import SingularError
 from .._linalg.threads import split
 from .._sensitivity import Response
+from .optimality import OptimalitySystem, optimality_systems
 from .reduced import Linearization
 
+SYSTEM = "The optimality system"
 HESSIAN = "The reduced Hessian"
 FEW = 500  # controls; up to here H may be formed, if the states are ten times as many
 COLUMNS = 32  # of H, formed at once
@@ -43,14 +48,27 @@ def factorized(at: Linearization, free: Mask) -> Factorized:
     return _Sloped(at, free, at.discrepancy, kind)
 
 
+class _Formed(NamedTuple):
+    """The factors of a dense H, and where it was formed."""
+
+    at: ref[Linearization]  # weak, since the linearization leads back here
+    free: Mask
+    factors: Cholesky
+
+
 class _FewControls(Factorized):
     """H is formed, a few columns at a time."""
 
     def __init__(self, at: Linearization, free: Mask) -> None:
-        n, product = int(free.sum()), within(at.hessian, free)
-        blocks = np.array_split(np.eye(n), n // COLUMNS + 1, axis=1)
-        H = np.hstack([split(product, block, small=0) for block in blocks])
-        self.at, self.free, self.cholesky = at, free, Cholesky((H + H.T) / 2, HESSIAN)
+        self.at, self.free = at, free
+        kept = at.problem.hessian_factors
+        if not (isinstance(kept, _Formed) and kept.at() is at and np.array_equal(kept.free, free)):
+            n, product = int(free.sum()), within(at.hessian, free)
+            blocks = np.array_split(np.eye(n), n // COLUMNS + 1, axis=1)
+            H = np.hstack([split(product, block, small=0) for block in blocks])
+            kept = _Formed(ref(at), free.copy(), cholesky((H + H.T) / 2, HESSIAN))
+            at.problem.hessian_factors = kept
+        self.cholesky = kept.factors
         self.error = _inversion_error(at, free, self.solve_hessian)
         if self.error > HOPELESS:
             raise _singular_hessian()
@@ -70,27 +88,41 @@ class _ManyControls(Factorized):
     """H is inverted through the sparse optimality system, which applies S and S' on the way."""
 
     def __init__(self, at: Linearization, free: Mask) -> None:
-        self.at, self.m, self.free = at, len(at.u), free
-        system, nodes, self.control_rows = _optimality_system(at, free)
-        self.size = system.shape[0]
+        self.at, self.free = at, free
+        systems = optimality_systems(at, free)
+        if not self._reuses(systems, at.problem.hessian_factors):
+            at.problem.hessian_factors = None  # to make room
+            self._factorize(systems)
+            at.problem.hessian_factors = self.lu
+        self.error = self.lu.error
+        self.operators = (self.lu,)
+
+    def _reuses(self, systems: list[OptimalitySystem], kept: Any) -> bool:
+        for system in systems:
+            if isinstance(kept, LU) and are_equal(kept.matrix, system.matrix):
+                self.system, self.lu = system, kept
+                return True
+        return False
+
+    def _factorize(self, systems: list[OptimalitySystem]) -> None:
+        """Take the first system that is accurate, or else the last, which is the whole one."""
 
         def error(solve: Product) -> float:
-            return _inversion_error(at, free, lambda R: self._through(solve, None, R)[1])
+            return _inversion_error(self.at, self.free, lambda R: self._through(solve, None, R)[1])
 
-        try:
-            self.lu = LU(system, "The optimality system", nodes, error)
-        except SingularError:
-            raise _singular_hessian() from None
-        self.error = self.lu.error
+        for system in systems:
+            self.system = system
+            with suppress(SingularError):
+                lu = LU(system.matrix, SYSTEM, system.nodes, error, system.symmetric_rows)
+                if lu.error <= ACCURACY or system is systems[-1]:
+                    self.lu = lu
+                    return
+        raise _singular_hessian()
 
     def _through(self, solve: Product, Y: Array | None, R: Array) -> tuple[Array, Array]:
         """S V and V, where V = H^-1 (S'Y + R)."""
-        m, loads = self.m, np.zeros((self.size, R.shape[1]))
-        loads[self.control_rows] = R[self.free]
-        if Y is not None:
-            loads[-m:] = Y
-        solution = solve(loads)
-        return solution[:m], embedded(solution[m : m + len(self.control_rows)], self.free)
+        SV, V = self.system.through(solve, Y, R[self.free])
+        return SV, embedded(V, self.free)
 
     def solve_hessian(self, R: Array) -> Array:
         return self.solve_transposed(R)[1]
@@ -129,6 +161,7 @@ class _Sloped(Factorized):
             self.Z, C = Z / np.where(sizes > 0, sizes, 1), sizes[:, None] * C * sizes
             X = self.inner.solve_hessian(self.Z)
             self.X = X @ np.linalg.solve(np.eye(len(C)) + C @ (self.Z.T @ X), C)
+        self.operators = self.inner.operators
         self.error = _inversion_error(at, free, self.solve_hessian)
         if self.error > HOPELESS:
             raise _singular_hessian()
@@ -148,29 +181,6 @@ class _Sloped(Factorized):
         return self.at.tangent(V) + self.delta.derivative(V), V
 
 
-def _optimality_system(at: Linearization, free: Mask) -> tuple[Matrix, Any, Any]:
-    """The matrix, the mesh node of each unknown, and the rows that take a load on the controls.
-
-    The unknowns are the state, the free controls and, last, the adjoint. The equations are in the
-    order that puts the differential operators on the diagonal, where the pivots are taken.
-    """
-    m, n = len(at.u), int(free.sum())
-    c_z, L_zu, L_zz = at.c_z[:, free], at.L_zu[free], at.L_zz[free][:, free]
-    states, driven, controls = np.arange(m), _driven_states(at), m + np.arange(n)
-    blocks = [[at.c_u, c_z, None], [L_zu, L_zz, c_z.T], [at.L_uu, L_zu.T, at.c_u.T]]
-    if at.prior is None:
-        return sp.block_array(blocks), np.r_[states, driven[free], states], controls
-    # A' M^-1 A z is A' y, with a further unknown y that solves A z = M y.
-    A = at.prior.A[:, free]
-    for row, block in zip(blocks, [None, at.prior.factor * A.T, None], strict=True):
-        row.insert(2, block)
-    blocks.insert(2, [None, A, -at.prior.M.matrix, None])
-    system, definitions = sp.block_array(blocks, format="csr"), m + n + np.flatnonzero(free)
-    order = np.arange(system.shape[0])
-    order[controls], order[definitions] = definitions, controls
-    return system[order], np.r_[states, driven[free], driven, states], definitions
-
-
 def _inversion_error(at: Linearization, free: Mask, solve: Product) -> float:
     """The relative error of a solve with H, against products that do not use its factors.
 
@@ -182,14 +192,6 @@ def _inversion_error(at: Linearization, free: Mask, solve: Product) -> float:
         return np.inf
     errors = solve(at.hessian(known)) - known
     return largest_ratio(*(np.linalg.norm(X / at.units, axis=0) for X in (errors, known)))
-
-
-def _driven_states(at: Linearization) -> Any:
-    """For each control, the state whose equation it drives most. They are ordered together."""
-    entries, driven = at.c_z.tocoo(), np.zeros(len(at.z), int)
-    ascending = np.argsort(abs(entries.data))
-    driven[entries.col[ascending]] = entries.row[ascending]
-    return driven
 
 
 def _singular_hessian() -> ConvergenceError:

@@ -47,7 +47,7 @@ class Optimum:
     def sensitivity(self) -> Sensitivity:
         """The derivative of this optimum, with the active controls held on their bounds.
 
-        Each call factorizes the Hessian, so keep the result.
+        The Hessian is factorized once, here or in `optimize`, and the optimum keeps the factors.
         """
         at, box = self._at, self._box
         active = box.touches(at.z)

@@ -9,9 +9,11 @@ import scipy.sparse as sp
 
 from .._discrepancy import Discrepancy, require_discrepancy
 from .._linalg import checks
+from .._linalg.cholesky import Cholesky, cholesky
 from .._linalg.common import EPS, Array, Matrix, signed_probes
-from .._linalg.factor import LU, Cholesky, shared_lu
+from .._linalg.factor import LU, shared_lu
 from .._linalg.operators import definite
+from .._linalg.sharing import are_equal
 from .._linalg.squared import SquaredOperator, SquaredSum
 
 
@@ -106,6 +108,7 @@ class CheckedProblem:
         self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
         self._factors: LU | None = None
         self._regularization: tuple[Matrix, Cholesky | None] | None = None
+        self.hessian_factors: Any = None  # the last that `factorized` made, for it to find again
 
     def corrected(self, u: Array, z: Array) -> Array:
         """The state at which equation (7) takes the objective: u + delta(z)."""
@@ -125,9 +128,9 @@ class CheckedProblem:
 
     def factors_of(self, R: Matrix) -> Cholesky | None:
         """Those of a regularization, or None if it is not definite. The last are kept."""
-        if self._regularization is None or (self._regularization[0] != R).nnz:
+        if self._regularization is None or not are_equal(self._regularization[0], R):
             try:
-                self._regularization = R, Cholesky((R + R.T) / 2, "The regularization")
+                self._regularization = R, cholesky((R + R.T) / 2, "The regularization")
             except checks.NotDefiniteError:
                 self._regularization = R, None
         return self._regularization[1]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from skfem import BilinearForm, MeshQuad
 
-from .._linalg import checks
+from .._linalg import checks, memory
 from .._linalg.common import Array, Matrix
 from .._optimizer.optimize import Optimum
 from .._optimizer.problem import Problem
@@ -45,7 +45,7 @@ class QuadraticObjective(Problem):
 
 def unit_square(cells: int) -> Any:
     """cells x cells equal squares."""
-    checks.require_memory(2000 * cells**2, "cells", cells)
+    memory.require(2000 * cells**2, "cells", cells)
     ticks = np.linspace(0, 1, cells + 1)
     return MeshQuad.init_tensor(ticks, ticks)
 

@@ -19,12 +19,14 @@ def both_solves(problem):
 
 @pytest.mark.parametrize("cells", [1, 5, 40])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("backend")
 def test_missing_boundary_condition(cells, seed):
     for solve in both_solves(Rescaled.random(membrane(cells, edge="free"), seed)):
         with pytest.raises(hdsa.ConvergenceError, match="c_u.*singular.*boundary condition"):
             solve()
 
 
+@pytest.mark.usefixtures("backend")
 def test_beam_that_is_not_held():
     beam = steel_beam()
     beam.A = beam.stiffness
@@ -34,6 +36,7 @@ def test_beam_that_is_not_held():
 
 
 @pytest.mark.parametrize("side", ["row", "column"])
+@pytest.mark.usefixtures("backend")
 def test_empty_line_is_named(side):
     problem = membrane()
     mask = diagonal(np.arange(49) != 17)
@@ -43,6 +46,7 @@ def test_empty_line_is_named(side):
             solve()
 
 
+@pytest.mark.usefixtures("backend")
 def test_random_patterns_are_solved_or_called_singular():
     rng, outcomes = np.random.default_rng(0), set()
     for _ in range(300):
@@ -61,6 +65,7 @@ def test_random_patterns_are_solved_or_called_singular():
 
 
 @pytest.mark.parametrize("growth", [1e-3, 0.5, 1.02])
+@pytest.mark.usefixtures("backend")
 def test_many_time_steps_are_not_mistaken_for_a_singular_matrix(growth):
     A = sp.eye_array(3000) - growth * sp.eye_array(3000, k=-1)
     exact = (growth ** np.arange(1, 3001) - 1) / (growth - 1)  # the geometric series
@@ -68,6 +73,7 @@ def test_many_time_steps_are_not_mistaken_for_a_singular_matrix(growth):
 
 
 @pytest.mark.filterwarnings("ignore:The state has lost digits")
+@pytest.mark.usefixtures("backend")
 def test_slender_beam_converges_to_its_rounding():
     beam = steel_beam(length=1, height=0.02, cells=(100, 2), controls=1)
     free = ~beam.fixed
@@ -75,6 +81,7 @@ def test_slender_beam_converges_to_its_rounding():
     assert distance(hdsa.solve_state(beam, [1e4])[free], expected) < 1e-6
 
 
+@pytest.mark.usefixtures("backend")
 def test_lost_digits_are_reported():
     foil = steel_beam(length=1, height=1e-3, cells=(100, 1), controls=1)
     with pytest.warns(UserWarning, match="The state has lost digits"):

@@ -1,0 +1,153 @@
+"""Call rslab, the multifrontal solver of the extra `large`, where it beats SuperLU.
+
+It orders by nested dissection and eliminates in dense blocks, which pays in three dimensions. It
+pivots only within those blocks, so its factors may be poor: the callers test them.
+"""
+
+import threading
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import memory
+from .common import EPS, Array, Matrix
+from .progress import factorizing
+from .threads import available
+
+INSTALLED = find_spec("rslab") is not None
+SMALLEST = 3000  # unknowns; below these, either solver takes milliseconds
+WORTHWHILE = 1500  # operations for each entry of the matrix; with fewer, dissecting costs more
+ANALYSIS_BYTES = 150  # for each entry of the matrix, while it is copied and ordered
+REMEMBERED = 64  # patterns
+LONG = 5.0  # seconds in SuperLU, after which the extra is worth a mention
+ADVICE = (
+    "The extra `large` has a solver that needs far less time and memory in three dimensions: "
+    'pip install ".[large]" in a clone of hdsa.'
+)
+
+_verdicts: dict[tuple[int, int], bool] = {}
+_mentioned = threading.Event()
+
+
+@contextmanager
+def suggested(name: str, size: int) -> Iterator[None]:
+    """Mention the extra if it is missing and the work inside takes long, once in a process."""
+    if INSTALLED or size < SMALLEST or _mentioned.is_set():
+        yield
+        return
+
+    def mention() -> None:
+        _mentioned.set()
+        warnings.warn(
+            f"{name} takes long to factorize, at {size:,} unknowns. {ADVICE}", stacklevel=1
+        )
+
+    timer = threading.Timer(LONG, mention)  # so that the user reads it while still waiting
+    try:
+        with suppress(RuntimeError):  # no thread to spare
+            timer.start()
+        yield
+    finally:
+        timer.cancel()
+
+
+def wins(A: Matrix) -> bool:
+    """Whether to use it for a CSR matrix. A Newton method asks about one pattern many times."""
+    if not INSTALLED or A.shape[0] < SMALLEST:
+        return False
+    key = A.shape[0], zlib.crc32(A.indices)
+    if key not in _verdicts:
+        if len(_verdicts) >= REMEMBERED:
+            _verdicts.clear()
+        if ANALYSIS_BYTES * A.nnz > memory.room():
+            return False
+        # Minimum degree is SuperLU's order, and is found quickly.
+        pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+        plan = _attempt(_rslab().analyze, pattern + pattern.T, "ldlt", ordering="amd", threads=1)
+        work = 0 if plan is None else plan.estimate_memory()["factor_flops"]
+        _verdicts[key] = work >= WORTHWHILE * A.nnz
+    return _verdicts[key]
+
+
+class Factors:
+    """The factors of diag(rows) A diag(columns), which solve with A itself."""
+
+    def __init__(self, handle: Any, rows: Array, columns: Array, symmetric: bool) -> None:
+        self.handle, self.symmetric = handle, symmetric
+        self.rows, self.columns = rows[:, None], columns[:, None]
+
+    def solve(self, B: Array, trans: str = "N") -> Array:
+        if trans == "N" or self.symmetric:
+            return self.columns * self.handle.solve_many(np.ascontiguousarray(self.rows * B))
+        loads = np.ascontiguousarray((self.columns * B).T)  # rslab takes these one at a time
+        return self.rows * np.column_stack([self.handle.solve_transpose(b) for b in loads])
+
+    def is_definite(self, noise: float) -> bool:
+        """Whether all pivots of a symmetric matrix are positive, and larger than the noise."""
+        positive, _, _ = self.handle.inertia
+        smallest = self.handle.diagnostics()["numeric"]["min_pivot"]
+        return bool(positive == len(self.rows) and smallest > noise)
+
+
+def factorize(
+    A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Any = None
+) -> Factors | None:
+    """L D L' of a symmetric matrix, else L U; or None if rslab gives up.
+
+    The scaling has to bring the entries to about 1, since that is what pivots are compared with.
+    """
+    memory.require_for_factors(ANALYSIS_BYTES * A.nnz, A, name)
+    scaled = sp.diags_array(rows) @ A @ sp.diags_array(columns)
+    if nodes is not None:
+        scaled = _in_whole_blocks(scaled, nodes)
+    scaled = sp.csc_array(sp.tril(scaled) if symmetric else scaled)
+    options = {"threads": available(), "scaling": "identity"}
+    with factorizing(name, A.shape[0]):
+        path = "ldlt" if symmetric else "lu"
+        plan = _attempt(_rslab().analyze, scaled, path, ordering="metis", **options)
+        if plan is None:
+            return None
+        # Out of memory, rslab would end the whole process.
+        memory.require_for_factors(plan.memory_plan()["peak_bytes"], A, name)
+        # A pivot of zero is lifted, so that the factors show the null vector of a singular matrix.
+        handle = _attempt(plan.factor, scaled, preconditioner=EPS / 4)
+    return None if handle is None else Factors(handle, rows, columns, symmetric)
+
+
+def _in_whole_blocks(A: Matrix, nodes: Any) -> Matrix:
+    """A with zeros stored, such that the unknowns of a node all have the same neighbours.
+
+    Then they are eliminated together, and one with a zero diagonal can pivot with another. A node
+    with many unknowns would make a dense block, so those are left as they are.
+    """
+    size, entries = A.shape[0], sp.coo_array(A)
+    crowded = np.bincount(nodes)[nodes] > 8
+    nodes = np.where(crowded, nodes.max() + 1 + np.arange(size), nodes)
+    members = sp.csr_array((np.ones(size), (np.arange(size), nodes)))
+    stored = sp.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), A.shape)
+    blocks = sp.coo_array(members @ (members.T @ stored @ members) @ members.T)
+    places = np.r_[entries.row, blocks.row], np.r_[entries.col, blocks.col]
+    return sp.csr_array((np.r_[entries.data, np.zeros(blocks.nnz)], places), A.shape)
+
+
+def _rslab() -> Any:
+    return import_module("rslab")
+
+
+def _attempt(function: Any, *arguments: Any, **options: Any) -> Any:
+    """What a function of rslab returns, or None if it fails."""
+    try:
+        return function(*arguments, **options)
+    except (RuntimeError, ValueError):
+        return None
+    except BaseException as error:
+        if type(error).__name__ == "PanicException":  # from Rust; it cannot be imported
+            return None
+        raise

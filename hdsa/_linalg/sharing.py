@@ -1,0 +1,40 @@
+"""Never factorize a matrix twice: find the factors of an equal one, if any are still in use."""
+
+import zlib
+from collections.abc import Callable
+from typing import Any, Generic, Protocol, TypeVar
+from weakref import WeakValueDictionary
+
+import scipy.sparse as sp
+
+from .common import Matrix
+
+
+class HasMatrix(Protocol):
+    matrix: Matrix
+
+
+Factors = TypeVar("Factors", bound=HasMatrix)
+
+
+class Shared(Generic[Factors]):
+    """Factors by the entries of their matrix. It keeps none alive: their users do."""
+
+    def __init__(self) -> None:
+        self._in_use: WeakValueDictionary[tuple[Any, ...], Factors] = WeakValueDictionary()
+
+    def factors(self, matrix: Matrix, factorize: Callable[[Matrix], Factors]) -> Factors:
+        """Those in use, or else what `factorize` makes of a CSR copy of the matrix."""
+        A = sp.csr_array(matrix, dtype=float, copy=True)
+        A.sum_duplicates()
+        A.eliminate_zeros()
+        key = A.shape, zlib.crc32(A.data)
+        found = self._in_use.get(key)
+        if found is None or not are_equal(found.matrix, A):
+            found = self._in_use[key] = factorize(A)
+        return found
+
+
+def are_equal(A: Matrix, B: Matrix) -> bool:
+    """Whether two sparse matrices have the same entries."""
+    return bool(A.shape == B.shape and not (A != B).nnz)

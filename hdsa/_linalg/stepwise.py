@@ -1,0 +1,50 @@
+"""Solve with a block triangular matrix, such as that of time stepping, one step after another."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .common import Array, Matrix
+
+SMALLEST_STEP = 50  # unknowns; a loop in Python over smaller ones costs more than it saves
+FEWEST_STEPS = 3
+SMALLEST = 3000  # unknowns in all; fewer are factorized whole in milliseconds
+
+
+def steps(A: Matrix) -> list[slice]:
+    """The diagonal blocks of a CSR matrix with no empty row, if it is block lower triangular."""
+    size = A.shape[0]
+    if size < SMALLEST:
+        return []
+    reach = np.maximum.accumulate(np.maximum.reduceat(A.indices, A.indptr[:-1]))
+    ends = 1 + np.flatnonzero(reach <= np.arange(size))  # no row before these looks beyond them
+    # A small block, such as a Dirichlet row, joins the next large one.
+    ends = ends[np.diff(ends, prepend=0) >= SMALLEST_STEP]
+    if len(ends) < FEWEST_STEPS:
+        return []
+    return [slice(start, stop) for start, stop in pairwise([0, *ends[:-1], size])]
+
+
+class Stepwise:
+    """The factors of the diagonal blocks alone. `factorize` shares those of equal ones."""
+
+    def __init__(self, A: Matrix, blocks: list[slice], factorize: Callable[[Matrix], Any]) -> None:
+        self.blocks = []
+        for now in blocks:
+            rows = A[now]
+            past = slice(min(rows.indices.min(), now.start), now.start)
+            coupling = rows[:, past]
+            self.blocks.append((now, past, coupling, coupling.T, factorize(rows[:, now])))
+
+    def solve(self, B: Array, trans: str = "N") -> Array:
+        X = np.array(B, order="C")
+        if trans == "N":
+            for now, past, coupling, _, lu in self.blocks:
+                X[now] = lu.solve(X[now] - coupling @ X[past])
+        else:  # backward in time
+            for now, past, _, transposed, lu in reversed(self.blocks):
+                X[now] = lu.solve(X[now], "T")
+                X[past] -= transposed @ X[now]
+        return X
