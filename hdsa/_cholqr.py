@@ -34,8 +34,8 @@ def cholqr(Y: Any, M: Any) -> tuple[Array, Array, Array]:
     """
     Y = checks.block(Y, "Y")
     M = definite(M, "M", len(Y), solves=False)
-    Q, R = la.qr(Y / M.units, mode="economic", check_finite=False)
-    Q *= M.units
+    Q, R = la.qr(Y / M.units, mode="economic", overwrite_a=True, check_finite=False)
+    Q = np.multiply(Q, M.units, order="C")  # a sparse product would copy it to this order
     for _ in range(ROUNDS):
         MQ = M.apply(Q)  # line 2
         gram = Q.T @ MQ  # line 3

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import ortho_group
 
 import hdsa
+from support import large
 from support.dense import Dense, norms
 
 seeds = st.integers(0, 2**32 - 1)
@@ -101,6 +102,38 @@ def test_no_copy_is_missed_in_a_large_space(copies, rank, spread, seed):
     sigma = np.r_[2, 1 + spread * np.linspace(1, 0, copies), 0.7 * 0.8 ** np.arange(400)]
     modes = hdsa.gsvd(*diagonal(sigma), rank, rng=seed)
     assert_allclose(modes.singular_values, sigma[:rank], rtol=0, atol=2e-6 + 3 * min(spread, 1e-5))
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4, 7, 300])
+def test_repeated_values_of_the_cube_against_their_closed_form(rank):
+    """By symmetry, most of them come three or six times."""
+    problem, L, precision = large.poisson(10)
+    sensitivity = hdsa.optimize(problem).sensitivity()
+    modes = hdsa.gsvd(sensitivity, hdsa.Weights(L, precision), rank, rng=0)
+    sigma, W = modes.singular_values, modes.control_vectors
+    assert_allclose(sigma, large.poisson_singular_values(10)[:rank], rtol=1e-8)
+    assert_allclose(W.T @ (problem.M @ W), np.eye(rank), atol=1e-12)
+    move = sensitivity.control_change(modes.combine(np.ones(rank)))
+    assert norms((move - W @ sigma)[:, None], problem.M) <= 1e-6 * sigma[0] * np.sqrt(rank)
+
+
+def test_a_value_does_not_hide_behind_a_nearly_equal_one():
+    """With a single column, one start in twenty would end on the second value."""
+    problem = diagonal(np.r_[1, np.full(3, 1 - 1e-5), 0.8 ** np.arange(1, 60)])
+    found = [hdsa.gsvd(*problem, 1, rng=seed).singular_values[0] for seed in range(60)]
+    assert_allclose(found, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(("rank", "most"), [(1, 40), (4, 70), (200, 500)])
+def test_the_work_follows_the_rank(rank, most, monkeypatch):
+    """Eight columns a step take more products at the low ranks, and 60 checks at the high one."""
+    sensitivity, weights = diagonal(large.poisson_singular_values(12))
+    adjoint, eigh, columns, checks = sensitivity.adjoint, np.linalg.eigh, [], []
+    sensitivity.adjoint = lambda R: columns.append(R.shape[1]) or adjoint(R)
+    monkeypatch.setattr(np.linalg, "eigh", lambda T: checks.append(len(T)) or eigh(T))
+    hdsa.gsvd(sensitivity, weights, rank, rng=0)
+    assert rank < sum(columns) <= most
+    assert 0 < len(checks) <= 20
 
 
 def test_flat_spectrum_converges_through_restarts():

@@ -8,7 +8,7 @@ from .._linalg import checks, memory
 from .._linalg.common import EPS, Array, ConvergenceError, Seed, as_divisor, column_dots
 from .._linalg.progress import progress_bar
 from .._linalg.team import Team
-from .._modes import Modes
+from .._modes import Modes, signs
 from .._randomized import as_modes, triplets
 from .._sensitivity import Sensitivity
 from .._weights import Weights
@@ -16,9 +16,14 @@ from .lanczos import capacity, leading_subspace
 from .parallel import SharedForm
 
 BLOCK = 8  # whatever the threads and ranks, so that they do not change the result
+SPARE = 1  # columns beyond the rank; with none, a value may hide behind one that is nearly equal
 CONFIRMED = 1e-6  # a mismatch of this share of tol cannot change a residual's verdict
 PROGRESS = 0.9  # an iteration that leaves more of the residual than this has stalled
 RESOLVED = 1e-8  # share of sigma_1 below which squares cannot tell two values apart
+ORTHONORMAL = 1e-10  # the largest error in theta' M_theta theta = I that needs no repair
+NARROW = 1e-3  # below this share of sigma_1, rounding in the squares alone exceeds that
+
+_Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, the loads of w, F' theta
 
 
 def gsvd(
@@ -60,17 +65,27 @@ def gsvd(
     Notes
     -----
     With G = C L^-1 C' + (g' L^-1 g) Gamma^-1, the pairs (sigma^2, w) are the eigenpairs of the
-    n x n operator H^-1 G H^-1 M_z. Block Lanczos finds their subspace. The triplets are then
-    extracted without squaring, and their residuals are confirmed by new products with F'.
+    n x n operator H^-1 G H^-1 M_z. Block Lanczos finds their subspace. Where squaring would cost
+    digits, the triplets are extracted without it. New products with F' confirm their residuals.
     """
     with Team(comm, threads) as team:
         form = SharedForm(sensitivity, weights, team)
         rank = form.checked_rank(rank)
         tol = checks.positive(tol, "tol", below=1)
-        _require_memory(form, rank, BLOCK)
+        block = _first_block(sensitivity, form.dimension, rank)
+        _require_memory(form, rank, block)
         generator = checks.generator(rng)
         team.fingerprint += [rank, tol]
-    return team.lead(lambda: _solve(form, rank, tol, generator, progress))
+    return team.lead(lambda: _solve(form, rank, block, tol, generator, progress))
+
+
+def _first_block(sensitivity: Sensitivity, dimension: int, rank: int) -> int:
+    """A narrow block takes fewer products but more steps, and still finds `rank` equal values.
+
+    Only the multifrontal solver gains nothing by it: a full block takes it hardly any longer.
+    """
+    is_multifrontal = any(getattr(each, "has_threads", False) for each in sensitivity.operators)
+    return min(BLOCK, dimension, BLOCK if is_multifrontal else rank + SPARE)
 
 
 def _require_memory(form: SharedForm, rank: int, block: int) -> None:
@@ -79,13 +94,15 @@ def _require_memory(form: SharedForm, rank: int, block: int) -> None:
 
 
 def _solve(
-    form: SharedForm, rank: int, tol: float, rng: np.random.Generator, progress: bool
+    form: SharedForm, rank: int, block: int, tol: float, rng: np.random.Generator, progress: bool
 ) -> Modes:
-    block = min(BLOCK, form.dimension)
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
         while True:
-            ritz = leading_subspace(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
-            sigma, W, theta, loads, residuals = _certify(form, *ritz, tol, rng)
+            values, *ritz = leading_subspace(
+                form, rank, block, tol, rng, lambda k: bar.update(k - bar.n)
+            )
+            found = _from_squares(form, values, *ritz) or _without_squares(form, *ritz)
+            sigma, W, theta, loads, residuals = _certify(form, found, tol, rng)
             if not _may_hide_copies(sigma, residuals, block, tol):
                 break
             block = min(4 * block, rank)
@@ -101,18 +118,40 @@ def _solve(
     return modes
 
 
+def _from_squares(
+    form: SharedForm, values: Array, W: Array, loads: Array, AW: Array
+) -> _Found | None:
+    """The triplets straight from the Ritz pairs, or None if squaring has cost too many digits."""
+    if not values[-1] > NARROW**2 * abs(values[0]):
+        return None
+    sigma, flip = np.sqrt(values), signs(W)
+    loads = loads * flip
+    theta = form.inverse_metric(loads) / sigma
+    gram = loads.T @ theta / sigma[:, None]  # theta' M_theta theta
+    if not abs(gram - np.eye(len(gram))).max() < ORTHONORMAL:
+        return None
+    return sigma, W * flip, theta, loads, AW * (flip / sigma)
+
+
+def _without_squares(form: SharedForm, Q: Array, loads: Array, AQ: Array) -> _Found:
+    """The triplets from an SVD of F' within the span of the Ritz vectors Q."""
+    sigma, W, theta = triplets(form, Q, loads)
+    rotation = Q.T @ form.M_z.apply(W)
+    image = AQ @ (rotation / np.maximum(sigma, EPS * as_divisor(sigma[0])))
+    return sigma, W, theta, loads @ rotation, image
+
+
 def _certify(
-    form: SharedForm, Q: Array, loads: Array, AQ: Array, tol: float, rng: np.random.Generator
+    form: SharedForm, found: _Found, tol: float, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array, Array]:
     """sigma, w, theta, the loads of w, and the true residuals.
 
     Squares cannot resolve values below 1e-8 sigma_1. Subspace iterations on F' itself can, so
     they follow for as long as they are needed and help.
     """
-    sigma, W, theta = triplets(form, Q, loads)
+    sigma, W, theta, loads, image = found
     # F' theta = A w / sigma is known from Lanczos. It stands if new products with random mixes
     # of the modes reproduce it; with noisy solves or tiny values, each product is taken anew.
-    image = AQ @ (Q.T @ form.M_z.apply(W) / np.maximum(sigma, EPS * as_divisor(sigma[0])))
     mixes = rng.standard_normal((len(sigma), 2))
     mismatch = _relative(form, form.forward(theta @ mixes) - image @ mixes, sigma)
     if not mismatch.max() < CONFIRMED * tol:
@@ -121,12 +160,12 @@ def _certify(
     while True:
         residuals = _relative(form, image - W * sigma, sigma)
         if not tol < residuals.max() < PROGRESS * best:
-            return sigma, W, theta, loads @ (Q.T @ form.M_z.apply(W)), residuals
+            return sigma, W, theta, loads, residuals
         best = residuals.max()
         Q, MQ, _ = form.orthonormal_controls(image)
         loads = form.adjoint(MQ)
         sigma, W, theta = triplets(form, Q, loads)
-        image = form.forward(theta)
+        loads, image = loads @ (MQ.T @ W), form.forward(theta)
 
 
 def _relative(form: SharedForm, X: Array, sigma: Array) -> Array:

@@ -8,7 +8,7 @@ from .._linalg.common import EPS, Array, as_divisor
 from .parallel import SharedForm
 
 RESTARTS = 100
-SWEEPS = 10  # of orthogonalization; two suffice unless the Krylov space closes
+SWEEPS = 10  # of orthogonalization; one suffices unless the Krylov space closes
 ORTHOGONAL = 0.5  # a sweep that leaves this much of every direction need not be repeated
 LOST = 1e-8  # a direction of which a sweep leaves less was rounding noise
 MARGIN = 0.9  # aim below tol, since the final residuals are computed in another way
@@ -26,8 +26,8 @@ def leading_subspace(
     tol: float,
     rng: np.random.Generator,
     report: Callable[[int], object],
-) -> tuple[Array, Array, Array]:
-    """The leading Ritz vectors W, their loads F'^T M_z W and their images A W, still to certify.
+) -> tuple[Array, Array, Array, Array]:
+    """The leading Ritz values, their vectors W, the loads F'^T M_z W and A W, still to certify.
 
     After each step, `report` is told how many of them seem to have converged.
     """
@@ -35,47 +35,74 @@ def leading_subspace(
     Q, loads = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
     T = np.zeros((limit, limit))  # Q' M_z A Q
     new, M_new, _ = form.orthonormal_controls(form.M_z.units * rng.standard_normal((n, block)))
-    size = restarts = 0
+    size = restarts = converged = next_check = 0
+    last = slice(0, 0)
     while True:
-        last = slice(size, size + new.shape[1])
+        previous, last = last, slice(size, size + new.shape[1])
         size = last.stop
         Q[:, last] = new
         image, loads[:, last] = np.split(form.normal(M_new), [n])
-        new, M_new, T[:size, last], tail = _next_block(form, Q[:, :size], image, rng)
+        new, M_new, T[:size, last], tail = _next_block(
+            form, Q[:, :size], previous.start, image, rng
+        )
         full = size + new.shape[1] > limit
-        values, S, converged = _ritz(T[:size, :size], tail, rank, tol)
+        if size >= min(next_check, limit) or full:
+            values, S, converged = _ritz(T[:size, :size], tail, rank, tol)
+            # With hundreds of modes, that costs more than a step. A mode seldom takes less than
+            # one product, so the next check can wait for half as many as there are modes missing.
+            next_check = size + (rank - converged) // 2
         report(converged)
         if converged == rank or (full and restarts == RESTARTS):
             S = S[:, :rank]
             images = Q[:, :size] @ (T[:size, :size] @ S) + new @ (tail @ S[last])
-            return Q[:, :size] @ S, loads[:, :size] @ S, images
+            return values[:rank], Q[:, :size] @ S, loads[:, :size] @ S, images
         if full:
             keep = (limit + rank - block) // 2
             Q[:, :keep], loads[:, :keep] = Q[:, :size] @ S[:, :keep], loads[:, :size] @ S[:, :keep]
             T[:] = 0
             T[:keep, :keep] = np.diag(values[:keep])
             tail, last = tail @ S[last, :keep], slice(0, keep)
-            size, restarts = keep, restarts + 1
+            size, restarts, next_check = keep, restarts + 1, next_check - (size - keep)
         T[size : size + len(tail), last] = tail
 
 
 def _next_block(
-    form: SharedForm, Q: Array, image: Array, rng: np.random.Generator
+    form: SharedForm, Q: Array, recent: int, image: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """Split image = Q head + new tail, with `new` orthonormal and orthogonal to Q.
 
-    Returns new, M_z new, head and tail.
+    Returns new, M_z new, head and tail. Since A is symmetric, the image has only rounding errors
+    along the columns of Q before `recent`. So one sweep over all of Q is usually enough.
     """
     mass, room = form.M_z, form.dimension - Q.shape[1]
-    head = Q.T @ mass.apply(image)
-    rest = image - Q @ head
-    if room == 0:
-        return rest[:, :0], rest[:, :0], head, np.zeros((0, image.shape[1]))
-    # If what is left of the space is narrower than the block, any basis of it will do.
-    new = rest if room >= rest.shape[1] else mass.units * rng.standard_normal((form.n, room))
-    new, M_new, _ = form.orthonormal_controls(new)
+    if room < image.shape[1]:
+        return _last_block(form, Q, image, rng)
+    head = np.zeros((Q.shape[1], image.shape[1]))
+    head[recent:] = Q[:, recent:].T @ mass.apply(image)
+    rest = image - Q[:, recent:] @ head[recent:]
+    new, M_new, R = form.orthonormal_controls(rest)
+    overlap = Q.T @ M_new
+    new, M_new = _orthogonalized(form, Q, new, overlap, rng)
+    return new, M_new, head + overlap @ R, M_new.T @ rest
+
+
+def _last_block(
+    form: SharedForm, Q: Array, image: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array, Array]:
+    """The same, if what is left of the space is narrower than the block: any basis will do."""
+    new = M_new = form.M_z.units * rng.standard_normal((form.n, form.dimension - Q.shape[1]))
+    if new.size:
+        new, M_new, _ = form.orthonormal_controls(new)
+        new, M_new = _orthogonalized(form, Q, new, Q.T @ M_new, rng)
+    head = Q.T @ form.M_z.apply(image)
+    return new, M_new, head, M_new.T @ (image - Q @ head)
+
+
+def _orthogonalized(
+    form: SharedForm, Q: Array, new: Array, overlap: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Make an orthonormal block orthogonal to Q, given Q' M_z new. Returns new and M_z new."""
     for _attempt in range(SWEEPS):
-        overlap = Q.T @ M_new
         new, M_new, R = form.orthonormal_controls(new - Q @ overlap)
         surviving = np.linalg.svd(R, compute_uv=False)[-1]
         if surviving > ORTHOGONAL:
@@ -83,9 +110,10 @@ def _next_block(
         # The Krylov space has closed in some direction, so fresh ones take its place.
         lost = abs(R.diagonal()) < LOST
         if lost.any():
-            new[:, lost] = mass.units * rng.standard_normal((form.n, lost.sum()))
+            new[:, lost] = form.M_z.units * rng.standard_normal((form.n, lost.sum()))
             new, M_new, _ = form.orthonormal_controls(new)
-    return new, M_new, head, M_new.T @ rest
+        overlap = Q.T @ M_new
+    return new, M_new
 
 
 def _ritz(T: Array, tail: Array, rank: int, tol: float) -> tuple[Array, Array, int]:
