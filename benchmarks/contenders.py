@@ -1,29 +1,39 @@
 """Ways to get the modes of Section 5.2 from a known optimum, each as a capable user would write it.
 
-A contender gets assembled matrices. All else is timed: factorizations, checks and solves.
+A contender starts from what `assemble` returns. It gets hdsa's ordering and factors by calling
+`at.factors()`; one that does not says so in its name.
 """
 
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, eigsh, splu
+from threadpoolctl import threadpool_limits
 
 import hdsa
+from hdsa.examples import ConvectionDiffusionReaction
+from hdsa.kronecker import KroneckerForm
 
 RANK, TOL = 54, 1e-6
 CG_TOL = 1e-8  # an inner solve has to be tighter than the outer one
 
 
 def factorize(A):
-    """SuperLU with the options that suit finite elements: half the fill of its defaults."""
-    options = {"SymmetricMode": True}
-    return splu(sp.csc_array(A), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-8, options=options)
+    """SuperLU with the options that hdsa gives it: half the fill of its defaults."""
+    options = {"diag_pivot_thresh": 0, "relax": 1, "panel_size": 6}
+    return splu(sp.csc_array(A), "MMD_AT_PLUS_A", **options, options={"SymmetricMode": True})
 
 
-def assemble(problem, optimum):
-    """The matrices at the optimum, with the paper's weights, from the public interface."""
+def assemble(cells):
+    """A new optimum and the matrices there, with the paper's weights.
+
+    On this problem `optimize` needs no factors of the optimality system or of L. So the first call
+    of `factors` computes them, provided that no earlier result of `assemble` is still alive.
+    """
+    problem = ConvectionDiffusionReaction(cells)
+    optimum = hdsa.optimize(problem, progress=False)
     u, z = optimum.state, optimum.control
     c_u, c_z = problem.residual_jacobians(u, z)
     g, _ = problem.objective_gradients(u, z)
@@ -32,7 +42,8 @@ def assemble(problem, optimum):
     K = R / 1e-6 - M
     L = 1e-3 * K + M + 50 * sp.diags_array(1.0 * (problem.state_basis.doflocs[1] == 0))
     return SimpleNamespace(
-        problem=problem, optimum=optimum, z=z, n=len(z), g=g, c_u=c_u, c_z=c_z,
+        factors=cache(lambda: (optimum.sensitivity(), problem.weights(optimum))),
+        u=u, z=z, n=len(z), g=g, c_u=c_u, c_z=c_z,
         M=M, R=R, L_uu=M + c_uu, L=L, precision=1e-6 * K + M,
     )  # fmt: skip
 
@@ -57,68 +68,67 @@ def adjoint_method(at, preconditioned):
     return S, solve
 
 
-def lanczos(at, backward, forward):
-    """eigsh on M H^-1 G H^-1 M, given r -> (S H^-1 r, H^-1 r) and (y, s) -> H^-1 (S'y + s)."""
-    L = factorize(at.L)
-    gamma = at.g @ L.solve(at.g)
-
-    def product(w):
-        Sv, v = backward(at.M @ w)
-        return at.M @ forward(at.M @ L.solve(at.M @ Sv), gamma * (at.precision @ v))
-
-    M_inv, start = operator(at.n, factorize(at.M).solve), np.random.default_rng(0).random(at.n)
-    values, _ = eigsh(operator(at.n, product), RANK, at.M, Minv=M_inv, tol=TOL, v0=start)
-    return np.sqrt(values[::-1])
-
-
-def paper(at):
-    S, solve = adjoint_method(at, preconditioned=False)
+def with_cg(at, preconditioned):
+    """The sensitivity and the weights, with H^-1 by CG and no optimality system."""
+    S, solve = adjoint_method(at, preconditioned)
     sensitivity = hdsa.Sensitivity(at.z, at.M, S, at.g, at.M, hdsa.inverse(solve))
-    weights = hdsa.Weights(at.L, at.precision)
-    return hdsa.randomized_gsvd(sensitivity, weights, RANK, 8, 1, rng=0).singular_values
+    return sensitivity, hdsa.Weights(at.L, at.precision)
+
+
+def arpack(sensitivity, weights, M, rank):
+    """eigsh on H^-1 G H^-1 M, from the very products that gsvd uses.
+
+    Its shift-invert mode takes this operator as it stands, and so needs no solves with M.
+    """
+    form = KroneckerForm(sensitivity, weights)
+    A = operator(form.n, lambda r: form.forward(form.inverse_metric(form.adjoint(r[:, None]))))
+    start = np.random.default_rng(0).random(form.n)
+    inverses, _ = eigsh(A, rank, M, sigma=0, OPinv=A, tol=TOL, v0=start)
+    return np.sort(inverses) ** -0.5
+
+
+def eigsh_factored(at, rank=RANK):
+    return arpack(*at.factors(), at.M, rank)
+
+
+def eigsh_one_thread(at):
+    with threadpool_limits(1):
+        return eigsh_factored(at)
 
 
 def eigsh_cg(at):
-    S, solve = adjoint_method(at, preconditioned=True)
-    return lanczos(at, lambda r: (S @ (v := solve(r)), v), lambda y, s: solve(S.rmatvec(y) + s))
+    return arpack(*with_cg(at, preconditioned=True), at.M, RANK)
 
 
-def eigsh_factored(at):
-    blocks = [[at.c_u, at.c_z, None], [None, at.R, at.c_z.T], [at.L_uu, None, at.c_u.T]]
-    lu, zero = factorize(sp.block_array(blocks)), np.zeros(at.n)
-
-    def solve(y, s):
-        return np.split(lu.solve(np.r_[zero, s, y]), 3)[:2]
-
-    return lanczos(at, partial(solve, zero), lambda y, s: solve(y, s)[1])
-
-
-def gsvd(at, tol=TOL, threads=None):
-    sensitivity, weights = at.optimum.sensitivity(), at.problem.weights(at.optimum)
-    return hdsa.gsvd(sensitivity, weights, RANK, tol, rng=0, threads=threads).singular_values
+def gsvd(at, rank=RANK, tol=TOL, threads=None):
+    return hdsa.gsvd(*at.factors(), rank, tol, rng=0, threads=threads).singular_values
 
 
 def algorithm_1(at):
-    sensitivity, weights = at.optimum.sensitivity(), at.problem.weights(at.optimum)
-    return hdsa.randomized_gsvd(sensitivity, weights, RANK, 8, 1, rng=0).singular_values
+    return hdsa.randomized_gsvd(*at.factors(), RANK, 8, 1, rng=0).singular_values
+
+
+def paper(at):
+    operators = with_cg(at, preconditioned=False)
+    return hdsa.randomized_gsvd(*operators, RANK, 8, 1, rng=0).singular_values
 
 
 def update(at):
     """The mean and 100 samples from two runs. The data do not affect the cost."""
-    sensitivity, weights = at.optimum.sensitivity(), at.problem.weights(at.optimum)
-    controls = np.outer(at.z, [1, 0.9])
-    discrepancies = np.outer(at.optimum.state, [0.1, 0.09])
-    hdsa.update(sensitivity, weights, controls, discrepancies, at.M, 1e-5).sample(100, rng=0)
+    controls, discrepancies = np.outer(at.z, [1, 0.9]), np.outer(at.u, [0.1, 0.09])
+    hdsa.update(*at.factors(), controls, discrepancies, at.M, 1e-5).sample(100, rng=0)
     return np.zeros(0)
 
 
 CONTENDERS = {
     "gsvd": gsvd,
     "gsvd, one thread": partial(gsvd, threads=1),
-    "Algorithm 1, plain CG": paper,
-    "eigsh, preconditioned CG": eigsh_cg,
-    "eigsh, factored optimality system": eigsh_factored,
-    "Algorithm 1, factored optimality system": algorithm_1,
+    "gsvd, 540 modes": partial(gsvd, rank=10 * RANK),
+    "eigsh, our factors": eigsh_factored,
+    "eigsh, our factors, one thread": eigsh_one_thread,
+    "eigsh, our factors, 540 modes": partial(eigsh_factored, rank=10 * RANK),
+    "eigsh, preconditioned CG in place of our factors": eigsh_cg,
+    "Algorithm 1, our factors": algorithm_1,
+    "Algorithm 1, plain CG in place of our factors": paper,
     "update and 100 samples": update,
-    "reference": partial(gsvd, tol=1e-10),
 }

@@ -1,61 +1,94 @@
 """Measure and print the tables of docs/performance.md.
 
-    python benchmarks/run.py [solvers] [pymor] [scaling] [forms] [answers] [mpi]
+    python benchmarks/run.py [PART ...]
 
-Each measurement has a process of its own, so that its peak memory is its own too.
+With no part it runs all of them, and `quick` stands for all but the long ones. Each measurement
+has a process of its own, so that its peak memory is its own too.
 """
 
+import gc
 import multiprocessing
 import resource
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from contenders import CONTENDERS, assemble
-
-import hdsa
-from hdsa.examples import ConvectionDiffusionReaction
+from contenders import CONTENDERS, assemble, gsvd
 
 HERE = Path(__file__).parent
 RESULTS = HERE.parent / "results" / "benchmark"
-COLUMNS = ["Seconds", "Times gsvd", "Error, first 10", "Error, all 54", "Peak GB"]
+COLUMNS = ["Seconds", "Beside", "Seconds", "Ratio", "Error, first 10", "Error, all", "Peak GB"]
+CELLS = 99  # the paper's mesh
+TURNS = 5
+PATIENCE = 20  # seconds of one contender, after which it gets no further turn
+PYMOR = "pyMOR, dense factors of its own"
 
 
-def _measure(name, cells):
-    if name == "pyMOR":
-        from full_space import pymor as contender  # its import must not weigh on the others
-    else:
-        contender = CONTENDERS[name]
-    problem = ConvectionDiffusionReaction(cells)
-    at = assemble(problem, hdsa.optimize(problem, progress=False))
-    seconds, values = timed(contender, at)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    own, ours = [seconds], []
-    # Taking turns with gsvd keeps a drift in the machine's speed out of the ratio.
-    for _ in range(7 if name != "reference" and cells < 100 else 0):
-        if name != "gsvd":
-            ours.append(timed(CONTENDERS["gsvd"], at)[0])
-        if sum(own) < 40:
-            own.append(timed(contender, at)[0])
-    seconds = np.median(own)
-    peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
-    return seconds, seconds / np.median(ours or own), peak, values
+def contender(name):
+    if name == PYMOR:
+        from full_space import pymor  # its import must not weigh on the others
+
+        return pymor
+    return CONTENDERS[name]
 
 
-def timed(contender, at):
+def timed(name, cells, factored):
+    """Seconds and singular values, on the given factors, or else with the factoring in the time."""
+    solve = contender(name)
+    gc.collect()  # hdsa would reuse the factors of the last run if they were still alive
+    at = factored or assemble(cells)
     start = time.perf_counter()
-    values = contender(at)
+    values = solve(at)
     return time.perf_counter() - start, values
 
 
-def measure(name, cells):
-    """Median seconds, their ratio to gsvd's, the process's peak in GB, and the singular values."""
+def measure(name, beside, cells, factoring):
+    """The median seconds of both contenders, and the peak in GB and singular values of the first.
+
+    Taking turns keeps a drift in the machine's speed out of their ratio.
+    """
+    factored = None
+    if not factoring:
+        factored = assemble(cells)
+        factored.factors()
+    seconds, values = timed(name, cells, factored)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
+    own, other = [seconds], []
+    for _ in range(TURNS):
+        if beside != name and sum(other) < PATIENCE:
+            other.append(timed(beside, cells, factored)[0])
+        if len(own) < TURNS and sum(own) < PATIENCE:
+            own.append(timed(name, cells, factored)[0])
+    return np.median(own), np.median(other or own), peak, values
+
+
+def apart(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, name, cells).result()
+        return pool.submit(function, *arguments).result()
+
+
+@cache
+def reference(cells, rank):
+    return apart(_reference, cells, rank)
+
+
+def _reference(cells, rank):
+    return gsvd(assemble(cells), rank, tol=1e-10)
+
+
+def digits(number):
+    """Three significant ones. Ratios are taken of these, so that a reader can check them."""
+    return np.format_float_positional(number, 3, unique=False, fractional=False).rstrip(".")
+
+
+def ratio(seconds, other):
+    return digits(float(digits(seconds)) / float(digits(other)))
 
 
 def row(*cells):
@@ -68,35 +101,59 @@ def header(*titles):
     print("|---" * len(titles) + "|")
 
 
-def compare(names, cells, *prefix):
-    exact = measure("reference", cells)[-1]
-    for name in names:
-        seconds, ratio, peak, values = measure(name, cells)
-        errors = [
-            f"{abs(values / exact - 1)[:k].max():.0e}" if len(values) else "" for k in (10, 54)
-        ]
-        row(*prefix, name, f"{seconds:.2f}", f"{ratio:.2f}", *errors, f"{peak:.2f}")
+def compare(name, beside="gsvd", *, factoring, cells=CELLS, prefix=()):
+    seconds, other, peak, values = apart(measure, name, beside, cells, factoring)
+    against = ["", "", ""] if name == beside else [beside, digits(other), ratio(seconds, other)]
+    errors = ["", ""]
+    if len(values):
+        relative = abs(values / reference(cells, len(values)) - 1)
+        errors = [f"{relative[:10].max():.0e}", f"{relative.max():.0e}"]
+    row(*prefix, name, digits(seconds), *against, *errors, f"{peak:.2f}")
 
 
 def solvers():
-    header("Contender", *COLUMNS)
-    compare([name for name in CONTENDERS if name != "reference"], 99)
+    header("Factoring not timed", *COLUMNS)
+    for name in ["gsvd", "eigsh, our factors", "Algorithm 1, our factors"]:
+        compare(name, factoring=False)
+    compare("eigsh, our factors, one thread", "gsvd, one thread", factoring=False)
+    header("Factoring timed", *COLUMNS)
+    for name in [
+        "gsvd",
+        "eigsh, our factors",
+        "Algorithm 1, our factors",
+        "update and 100 samples",
+    ]:
+        compare(name, factoring=True)
+
+
+def cg():
+    header("Factoring timed", *COLUMNS)
+    compare("eigsh, preconditioned CG in place of our factors", factoring=True)
+    compare("Algorithm 1, plain CG in place of our factors", factoring=True)
+
+
+def hundreds():
+    header("Factoring not timed", *COLUMNS)
+    compare("gsvd, 540 modes", factoring=False)
+    compare("eigsh, our factors, 540 modes", "gsvd, 540 modes", factoring=False)
 
 
 def pymor():
-    header("p", "Contender", *COLUMNS)
+    header("p", "Factoring timed", *COLUMNS)
     for cells in (12, 24):
         p = (cells + 1) ** 2 * ((cells + 1) ** 2 + 1)
-        compare(["gsvd", "Algorithm 1, factored optimality system", "pyMOR"], cells, f"{p:,}")
+        for name in ["gsvd", "Algorithm 1, our factors", PYMOR]:
+            compare(name, factoring=True, cells=cells, prefix=[f"{p:,}"])
 
 
 def scaling():
-    meshes = np.array([49, 99, 177, 315])
+    meshes = np.array([49, CELLS, 177, 315])
     sizes = (meshes + 1) ** 2
-    seconds, _, peaks = np.array([measure("gsvd", int(cells))[:3] for cells in meshes]).T
+    measured = [apart(measure, "gsvd", "gsvd", int(cells), True)[:3] for cells in meshes]
+    seconds, _, peaks = np.array(measured).T
     header("Cells", "m = n", "Seconds", "Times 99 cells", "Peak GB")
     for cells, size, taken, peak in zip(meshes, sizes, seconds, peaks, strict=True):
-        row(f"{cells}", f"{size:,}", f"{taken:.2f}", f"{taken / seconds[1]:.1f}", f"{peak:.2f}")
+        row(f"{cells}", f"{size:,}", digits(taken), ratio(taken, seconds[1]), f"{peak:.2f}")
 
     figure, axes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
     for ax, values, label in zip(axes, (seconds, peaks), ("seconds", "peak GB"), strict=True):
@@ -126,9 +183,13 @@ def mpi():
     )
 
 
+PARTS = [solvers, cg, hundreds, pymor, scaling, forms, answers, mpi]
+LONG = [cg, hundreds, scaling, forms]  # minutes each
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (solvers, pymor, scaling, forms, answers, mpi)}
-    if not set(sys.argv[1:]) <= set(parts):
-        sys.exit(__doc__)
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    choices = {part.__name__: [part] for part in PARTS}
+    choices["quick"] = [part for part in PARTS if part not in LONG]
+    if not set(sys.argv[1:]) <= set(choices):
+        sys.exit(f"{__doc__}\nThe parts: {', '.join(choices)}.")
+    for part in [part for name in sys.argv[1:] for part in choices[name]] or PARTS:
+        part()
