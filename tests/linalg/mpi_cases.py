@@ -28,8 +28,8 @@ def watched(calls, limit=np.inf):
 
 def equals_serial_and_shares_the_work(solver):
     alone, together = [], []
-    serial = solver(*watched(alone), 4, rng=1)
-    modes = solver(*watched(together), 4, rng=1, comm=comm)
+    serial = solver(*watched(alone), 7, rng=1)  # eight columns a step, which split evenly
+    modes = solver(*watched(together), 7, rng=1, comm=comm)
     assert_allclose(modes.singular_values, serial.singular_values, rtol=1e-12)
     assert_allclose(modes.discrepancy(2 * toy.z), serial.discrepancy(2 * toy.z), atol=1e-10)
     assert 0.4 < len(together) / len(alone) < 0.6

@@ -268,7 +268,7 @@ class Blocks(LinearOperator):
 def test_operators_that_take_blocks_get_them(toy, wrap):
     operator = Blocks(toy.J_uu)
     assert_allclose(values(toy, J_uu=wrap(operator)), toy.gsvd()[0][:3])
-    assert max(operator.widths) == 5
+    assert max(operator.widths) == 4  # three modes and a spare column
 
 
 def test_a_part_that_takes_vectors_gets_vectors(toy):
