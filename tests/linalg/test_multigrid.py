@@ -50,13 +50,13 @@ LIBRARIES = [
 
 @pytest.fixture
 def no_factorization(monkeypatch):
-    """hdsa factorizes through these two classes, whatever its back end."""
+    """hdsa factorizes through these two, whatever its back end."""
 
     def refuse(*arguments, **keywords):
         raise AssertionError("hdsa factorized a matrix")
 
-    for name in "LU", "Cholesky":
-        monkeypatch.setattr(f"hdsa._linalg.factor.{name}.__init__", refuse)
+    monkeypatch.setattr("hdsa._linalg.factor.LU.__init__", refuse)
+    monkeypatch.setattr("hdsa._linalg.operators.cholesky", refuse)
 
 
 def test_a_weight_that_is_a_matrix_is_factorized(no_factorization):
