@@ -8,7 +8,8 @@ import numpy as np
 
 from .common import Matrix
 
-SLACK = 3e8  # bytes that a solver's threads reserve, beyond what it plans for
+STATUS = Path("/proc/self/statm")
+SLACK = 3e8  # bytes that a solver takes beyond what it plans for
 
 
 def require(floats: float, name: str, value: int) -> None:
@@ -49,16 +50,27 @@ def installed() -> float:
 
 
 def room() -> float:
-    """The bytes that this process may still take. On Linux, caps such as `ulimit -v` count."""
-    if sys.platform != "linux" or not os.access("/proc/self/statm", os.R_OK):
-        return installed()
+    """The bytes that this process may still fill."""
+    return min(installed() - _in_use()["resident"], addresses())
+
+
+def addresses() -> float:
+    """The bytes that it may still reserve, filled or not, under a cap such as `ulimit -v`."""
+    if sys.platform != "linux":
+        return np.inf
     import resource  # Windows has none
 
-    pages = np.array(Path("/proc/self/statm").read_text().split(), float)
-    addresses, resident, _, _, _, data, _ = pages * os.sysconf("SC_PAGE_SIZE")
-    left = installed() - resident
-    for kind, used in [(resource.RLIMIT_AS, addresses), (resource.RLIMIT_DATA, data)]:
+    left, used = np.inf, _in_use()
+    for kind, name in [(resource.RLIMIT_AS, "addresses"), (resource.RLIMIT_DATA, "data")]:
         cap = resource.getrlimit(kind)[0]
         if cap != resource.RLIM_INFINITY:
-            left = min(left, cap - used)
-    return float(left)
+            left = min(left, cap - used[name])
+    return left
+
+
+def _in_use() -> dict[str, int]:
+    """This process's bytes, or zeros where the system does not tell."""
+    sizes = [0] * 6
+    if os.access(STATUS, os.R_OK):
+        sizes = [int(pages) * os.sysconf("SC_PAGE_SIZE") for pages in STATUS.read_text().split()]
+    return {"addresses": sizes[0], "resident": sizes[1], "data": sizes[5]}

@@ -25,6 +25,8 @@ INSTALLED = find_spec("rslab") is not None
 SMALLEST = 3000  # unknowns; below these, either solver takes milliseconds
 WORTHWHILE = 1500  # operations for each entry of the matrix; with fewer, dissecting costs more
 ANALYSIS_BYTES = 150  # for each entry of the matrix, while it is copied and ordered
+STACK_BYTES = 2**15  # for each unknown, which each of its threads reserves and hardly uses
+HEAP_BYTES = 2**31  # that its allocator reserves
 REMEMBERED = 64  # patterns
 LONG = 5.0  # seconds in SuperLU, after which the extra is worth a mention
 ADVICE = (
@@ -60,7 +62,7 @@ def suggested(name: str, size: int) -> Iterator[None]:
 
 def wins(A: Matrix) -> bool:
     """Whether to use it for a CSR matrix. A Newton method asks about one pattern many times."""
-    if not INSTALLED or A.shape[0] < SMALLEST:
+    if not INSTALLED or A.shape[0] < SMALLEST or not _has_addresses(A.shape[0]):
         return False
     key = A.shape[0], zlib.crc32(A.indices)
     if key not in _verdicts:
@@ -74,6 +76,21 @@ def wins(A: Matrix) -> bool:
         work = 0 if plan is None else plan.estimate_memory()["factor_flops"]
         _verdicts[key] = work >= WORTHWHILE * A.nnz
     return _verdicts[key]
+
+
+def _has_addresses(size: int) -> bool:
+    """Whether rslab would leave half of what a cap such as `ulimit -v` allows."""
+    reserved = HEAP_BYTES + STACK_BYTES * size * (available() + 2)
+    return 2 * reserved <= memory.addresses()
+
+
+def way_out(size: int) -> str:
+    """What would let this solver take a matrix that SuperLU could not."""
+    if not INSTALLED:
+        return f"{ADVICE} Otherwise: "
+    if not _has_addresses(size):
+        return "The extra `large` needs more addresses than your cap allows: lift it. Otherwise: "
+    return ""
 
 
 class Factors:

@@ -34,7 +34,7 @@ def factorize(matrix: Matrix, name: str, options: dict[str, Any]) -> Any:
         if "singular" in str(error):
             return None
         cause = "SuperLU ran out of memory, or of its 32-bit indices"
-        cure = "" if multifrontal.INSTALLED else f"{multifrontal.ADVICE} Otherwise: "
+        cure = multifrontal.way_out(matrix.shape[0])
         raise memory.too_large(matrix, name, cause, cure) from error
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from problems import membrane
 
 import hdsa
-from hdsa._linalg import multifrontal, operators, progress, superlu
+from hdsa._linalg import memory, multifrontal, operators, progress, superlu
 from hdsa._linalg.cholesky import cholesky
 from hdsa._linalg.factor import LU
 from hdsa._optimizer import factorized, quadratic
@@ -188,4 +188,15 @@ def test_factors_that_do_not_fit_get_a_message(solver):
     message = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     assert "too large to factorize, at 64,000 unknowns" in message
     assert "coarser mesh" in message
-    assert ("[large]" in message) == (solver == "SuperLU")
+    assert ("[large]" if solver == "SuperLU" else "than your cap allows") in message
+
+
+@needs_rslab
+def test_rslab_is_not_started_on_factors_that_would_not_fit(monkeypatch):
+    A = large.cube(24)[2]
+    assert multifrontal.wins(A)
+    monkeypatch.setattr(memory, "room", lambda: 1e8)
+    with pytest.raises(
+        MemoryError, match=r"13,824 unknowns.*at least [\d.]+ GB, and 0.1 GB are left"
+    ):
+        LU(A, "A")
