@@ -83,17 +83,13 @@ def arpack(sensitivity, weights, M, rank):
     form = KroneckerForm(sensitivity, weights)
     A = operator(form.n, lambda r: form.forward(form.inverse_metric(form.adjoint(r[:, None]))))
     start = np.random.default_rng(0).random(form.n)
-    inverses, _ = eigsh(A, rank, M, sigma=0, OPinv=A, tol=TOL, v0=start)
+    with threadpool_limits(1, "blas"):  # as in gsvd: waiting BLAS threads slow the sparse solves
+        inverses, _ = eigsh(A, rank, M, sigma=0, OPinv=A, tol=TOL, v0=start)
     return np.sort(inverses) ** -0.5
 
 
 def eigsh_factored(at, rank=RANK):
     return arpack(*at.factors(), at.M, rank)
-
-
-def eigsh_one_thread(at):
-    with threadpool_limits(1):
-        return eigsh_factored(at)
 
 
 def eigsh_cg(at):
@@ -125,7 +121,6 @@ CONTENDERS = {
     "gsvd, one thread": partial(gsvd, threads=1),
     "gsvd, 540 modes": partial(gsvd, rank=10 * RANK),
     "eigsh, our factors": eigsh_factored,
-    "eigsh, our factors, one thread": eigsh_one_thread,
     "eigsh, our factors, 540 modes": partial(eigsh_factored, rank=10 * RANK),
     "eigsh, preconditioned CG in place of our factors": eigsh_cg,
     "Algorithm 1, our factors": algorithm_1,

@@ -115,7 +115,7 @@ def solvers():
     header("Factoring not timed", *COLUMNS)
     for name in ["gsvd", "eigsh, our factors", "Algorithm 1, our factors"]:
         compare(name, factoring=False)
-    compare("eigsh, our factors, one thread", "gsvd, one thread", factoring=False)
+    compare("eigsh, our factors", "gsvd, one thread", factoring=False)
     header("Factoring timed", *COLUMNS)
     for name in [
         "gsvd",
