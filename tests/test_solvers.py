@@ -126,7 +126,7 @@ def test_a_value_does_not_hide_behind_a_nearly_equal_one():
 
 @pytest.mark.parametrize(("rank", "most"), [(1, 40), (4, 70), (200, 500)])
 def test_the_work_follows_the_rank(rank, most, monkeypatch):
-    """Eight columns a step take more products at the low ranks, and 60 checks at the high one."""
+    """Eight columns a step take more products at the low ranks, and a check a step is too many."""
     sensitivity, weights = diagonal(large.poisson_singular_values(12))
     adjoint, eigh, columns, checks = sensitivity.adjoint, np.linalg.eigh, [], []
     sensitivity.adjoint = lambda R: columns.append(R.shape[1]) or adjoint(R)

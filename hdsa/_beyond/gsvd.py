@@ -16,6 +16,8 @@ from .lanczos import capacity, leading_subspace
 from .parallel import SharedForm
 
 BLOCK = 8  # whatever the threads and ranks, so that they do not change the result
+WIDE = 12  # our own factors solve more columns at less each, which outweighs the extra products
+MANY = 48  # modes, from which on those extra products are only about a tenth
 SPARE = 1  # columns beyond the rank; with none, a value may hide behind one that is nearly equal
 CONFIRMED = 1e-6  # a mismatch of this share of tol cannot change a residual's verdict
 PROGRESS = 0.9  # an iteration that leaves more of the residual than this has stalled
@@ -84,6 +86,8 @@ def _first_block(sensitivity: Sensitivity, dimension: int, rank: int) -> int:
 
     Only the multifrontal solver gains nothing by it: a full block takes it hardly any longer.
     """
+    if rank >= MANY and not any(each.calls_user for each in sensitivity.operators):
+        return WIDE
     is_multifrontal = any(getattr(each, "has_threads", False) for each in sensitivity.operators)
     return min(BLOCK, dimension, BLOCK if is_multifrontal else rank + SPARE)
 
