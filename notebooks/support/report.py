@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import matplotlib.pyplot as plt
 from IPython import get_ipython
 from matplotlib.figure import Figure
 
+WIDTH = 96  # characters that a page shows without scrolling
+INDENT = {"initial_indent": "  ", "subsequent_indent": "    "}
 STYLE = {
     "figure.constrained_layout.use": True,
     "figure.dpi": 85,
@@ -33,12 +36,38 @@ class Report:
         if shell := get_ipython():  # cropping would draw each figure twice
             shell.run_line_magic("config", "InlineBackend.print_figure_kwargs={'bbox_inches':None}")
 
-    def claim(self, claim: str, holds: bool, measured: str, expect: bool = True) -> None:
-        """Assert that a claim holds or, with expect=False, that it does not."""
+    def claim(
+        self,
+        claim: str,
+        holds: bool,
+        measured: str,
+        expect: bool = True,
+        *,
+        where: str = "",
+        threshold: str = "",
+    ) -> None:
+        """Assert that a claim holds or, with expect=False, that it does not.
+
+        `where` is its place in the paper; a claim without one is our own. `threshold` is the
+        number that we have put on the paper's words, such as "a factor of 5 to 20".
+        """
         verdict = "holds" if holds else "does not hold"
-        print(f"{claim}\n  {verdict}: {measured}")
-        assert holds == expect or not self.strict, f"Unexpectedly, this {verdict}: {claim}"
-        self.rows[claim] = {"claim": claim, "holds": bool(holds), "measured": measured}
+        print(textwrap.fill(f"The paper, {where}: {claim}" if where else claim, WIDTH))
+        row = {"claim": claim, "where": where, "threshold": threshold, "measured": measured}
+        self._record(row, verdict, holds, expect)
+
+    def question(self, question: str, yes: bool, measured: str, expect: bool = True) -> None:
+        """Assert the answer to a question of ours, on which the paper says nothing."""
+        print(textwrap.fill(f"Our question: {question}", WIDTH))
+        row = {"claim": question, "where": "", "threshold": "", "measured": measured}
+        self._record(row, "yes" if yes else "no", yes, expect)
+
+    def _record(self, row: dict, verdict: str, holds: bool, expect: bool) -> None:
+        print(textwrap.fill(f"{verdict}: {row['measured']}", WIDTH, **INDENT))
+        if row["threshold"]:
+            print(textwrap.fill(f"our threshold: {row['threshold']}", WIDTH, **INDENT))
+        assert holds == expect or not self.strict, f'Unexpectedly, "{verdict}": {row["claim"]}'
+        self.rows[row["claim"]] = {**row, "holds": bool(holds), "verdict": verdict}
         if self.output:
             text = json.dumps(list(self.rows.values()), indent=1)
             self._path(f"claims/{self.notebook}.json").write_text(text)
@@ -59,6 +88,11 @@ def are_defaults(function: Callable, arguments: dict) -> bool:
     """Whether these are the function's default arguments, which for an example are the paper's."""
     parameters = inspect.signature(function).parameters
     return all(parameters[name].default == value for name, value in arguments.items())
+
+
+def below(value: float, bound: float) -> str:
+    """A rounding error or a count, as a bound. Its digits would differ between processors."""
+    return f"below {bound:g}" if value < bound else f"{value:.1e}, above {bound:g}"
 
 
 def listed(values, digits: int = 4) -> str:
