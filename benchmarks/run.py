@@ -165,6 +165,11 @@ def scaling():
     figure.savefig(RESULTS / "scaling.png", dpi=120)
 
 
+def large():
+    print(flush=True)
+    subprocess.run([sys.executable, HERE / "large.py", "without"], check=True)
+
+
 def forms():
     print(flush=True)
     subprocess.run([sys.executable, HERE / "forms.py"], check=True)
@@ -183,8 +188,8 @@ def mpi():
     )
 
 
-PARTS = [solvers, cg, hundreds, pymor, scaling, forms, answers, mpi]
-LONG = [cg, hundreds, scaling, forms]  # minutes each
+PARTS = [large, solvers, cg, hundreds, pymor, scaling, forms, answers, mpi]
+LONG = [large, cg, hundreds, scaling, forms]  # minutes each
 
 if __name__ == "__main__":
     choices = {part.__name__: [part] for part in PARTS}

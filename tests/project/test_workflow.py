@@ -227,7 +227,7 @@ def test_new_notebook_with_a_long_tmpdir_and_a_long_seed(small, tmp_path, monkey
     seed = 2**128 - 1
     status, output = snakemake(small, "results/quick/replication.md", "--config", f"seed={seed}")
     assert status == 0, output
-    row = f"| [mine](../notebooks/mine.ipynb) | The seed arrives | holds | {seed} |"
+    row = f"| The seed arrives | holds | {seed} | [mine](../notebooks/mine.ipynb) |"
     assert row in (small / "results/quick/replication.md").read_text("utf-8")
     publish = ["workflow/publish.py", "notebooks", "results/quick/notebooks", "mine"]
     assert run(small, sys.executable, *publish) == (0, "")
