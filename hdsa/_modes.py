@@ -29,7 +29,7 @@ FILE = storage.Layout(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Modes:
-    """Discrepancies theta_N of unit norm, and how they move the optimum: F' theta_N = sigma_N w_N.
+    """Discrepancies theta_i of unit norm, and how they move the optimum: F' theta_i = sigma_i w_i.
 
     They come from `gsvd`, `randomized_gsvd` or `Modes.load`; the constructor is private. The
     equation holds up to `residuals`, or for a sketch up to an error that is not known.
@@ -37,14 +37,14 @@ class Modes:
     Attributes
     ----------
     singular_values : (k,)
-        The sigma_N, descending.
+        The sigma_i, descending.
     control_vectors : (n, k)
-        The w_N, orthonormal in M_z. In each, the first entry that reaches half of the largest
+        The w_i, orthonormal in M_z. In each, the first entry that reaches half of the largest
         magnitude is positive.
     residuals : (k,) or None
-        From `gsvd`, ``|F' theta_N - sigma_N w_N| / sigma_1`` in the norm of M_z.
+        From `gsvd`, ``|F' theta_i - sigma_i w_i| / sigma_1`` in the norm of M_z.
     offset_share : (k,) or None
-        The part of each move, measured along w_N, that the value delta(z-bar) causes. The slope of
+        The part of each move, measured along w_i, that the value delta(z-bar) causes. The slope of
         delta causes the rest. It is None in a file of version 1.
     """
 
@@ -53,7 +53,7 @@ class Modes:
     residuals: Array | None
     offset_share: Array | None
     _control: Array  # z-bar
-    _offsets: Array  # delta(z-bar, theta_N), one column for each mode
+    _offsets: Array  # delta(z-bar, theta_i), one column for each mode
     _direction: Array  # u_0 of the form (16)
     _slopes: Array  # how far along u_0 a step of the control takes each mode
 
@@ -64,12 +64,12 @@ class Modes:
                 object.__setattr__(self, field.name, np.array(array, order="C"))
 
     def discrepancy(self, z: Any) -> Array:
-        """Equation (18): the (m, k) array whose column N is delta(z, theta_N)."""
+        """Equation (18): the (m, k) array whose column i is delta(z, theta_i)."""
         step = checks.vector(z, "z", len(self._control)) - self._control
         return self._offsets + np.outer(self._direction, np.einsum("i,ij", step, self._slopes))
 
     def combine(self, coefficients: Any) -> Discrepancy:
-        """The sum of c_N theta_N, for k coefficients. It moves the optimum by c_N sigma_N w_N."""
+        """The sum of c_i theta_i, for k coefficients. It moves the optimum by c_i sigma_i w_i."""
         c = checks.vector(coefficients, "coefficients", len(self.singular_values))
         return Discrepancy(self._control, self._offsets @ c, self._direction, self._slopes @ c)
 

@@ -28,7 +28,7 @@ def algorithm_1(form: KroneckerForm, k: int, d: int, q: int, rng: np.random.Gene
 
 
 def triplets(form: KroneckerForm, Q: Array, W: Array) -> tuple[Array, Array, Array]:
-    """The GSVD of F' within the span of Q, from the loads W: all sigma_N, w_N and theta_N."""
+    """The GSVD of F' within the span of Q, from the loads W: all sigma_i, w_i and theta_i."""
     Q_W, R_W = form.orthonormal_parameters(W)  # line 12, by Theorem 1
     U_W, sigma, V_W_transposed = la.svd(R_W.T, lapack_driver="gesvd")  # line 13
     U, V = Q @ U_W, Q_W @ V_W_transposed.T  # line 14
@@ -46,7 +46,7 @@ def as_modes(
 ) -> Modes:
     """The triplets, as the user gets them. The `loads` are F'^T M_z U."""
     offsets, slopes = np.split(V, [form.m])
-    # sigma_N is the dot product of its load and theta_N, and so a sum of two positive parts.
+    # sigma_i is the dot product of its load and theta_i, and so a sum of two positive parts.
     by_offset = abs(column_dots(loads[: form.m], offsets))
     total = by_offset + abs(column_dots(loads[form.m :], slopes))
     share = np.divide(by_offset, total, out=np.ones(len(sigma)), where=total > 0)

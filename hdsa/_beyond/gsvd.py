@@ -66,8 +66,8 @@ def gsvd(
 
     Notes
     -----
-    With G = C L^-1 C' + (g' L^-1 g) Gamma^-1, the pairs (sigma^2, w) are the eigenpairs of the
-    n x n operator H^-1 G H^-1 M_z. Block Lanczos finds their subspace. Where squaring would cost
+    With G_B = C L^-1 C' + (g' L^-1 g) Gamma^-1, the pairs (sigma^2, w) are the eigenpairs of the
+    n x n operator H^-1 G_B H^-1 M_z. Block Lanczos finds their subspace. Where squaring would cost
     digits, the triplets are extracted without it. New products with F' confirm their residuals.
     """
     with Team(comm, threads) as team:
