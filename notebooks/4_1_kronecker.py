@@ -9,157 +9,355 @@
 # ---
 
 # %% [markdown]
-# # 4.1 Theorem 1: the inverse of $M_\theta$
+# # 4.1 Theorem 1: inverting a matrix that we cannot store
 #
-# The algorithm needs $M_\theta^{-1}$, a $p \times p$ matrix. Theorem 1 gives it in terms of
-# $L^{-1}$ and matrices of size $n$:
+# To find the model errors that matter most, we need the inverse of a matrix $M_\theta$. On a mesh
+# of $10^4$ nodes it has $10^8$ rows. **How can we invert it with work of the mesh's size only?**
+# At the end you will have derived the inverse, which is the paper's Theorem 1, and the one formula
+# in which the algorithm uses it.
 #
-# $$M_\theta^{-1} = (1 + \beta) \begin{pmatrix} L^{-1} & -L^{-1} \otimes x^T \\
-#   -L^{-1} \otimes x & L^{-1} \otimes N \end{pmatrix}, \tag{11}$$
+# ## The problem
 #
-# $$\beta = \bar z^T \Gamma^{-1} \bar z, \quad
-#   G = \frac{\Gamma^{-1} \bar z \bar z^T \Gamma^{-1}}{1 + \beta}, \quad
-#   x = M_z^{-1} (\Gamma^{-1} - G) \bar z, \quad
-#   N = \frac{M_z^{-1} \Gamma^{-1} M_z^{-1}}{1 + \beta}.$$
+# A discretized PDE gives a state $u = \mathcal S(z)$, of $m$ coefficients, for each control $z$,
+# of $n$ coefficients. The control $\bar z$ minimizes an objective $J(\mathcal S(z), z)$. But the
+# PDE is only a model, and the true state is $\mathcal S(z) + \delta$. We take the error $\delta$,
+# the *discrepancy*, to be affine in the control:
 #
-# ## A derivation
+# $$\delta(z, \theta) = \theta_0 + \Theta M_z z .$$
 #
-# The paper verifies this by multiplying. Here is a way to find it. Every block of $M_\theta$ is
-# $L \otimes$ something, so up to the order of the unknowns, $M_\theta = L \otimes A$. With
-# $a = M_z \bar z$, one step of elimination factors the small matrix:
+# Here $M_z$ is the control's mass matrix, $\theta_0$ a vector of length $m$, and $\Theta$ an
+# $m \times n$ matrix. The vector $\theta$ lists $\theta_0$ and then the rows of $\Theta$, which
+# makes $p = m(n + 1)$ numbers. We need two results of the earlier notebooks.
 #
-# $$A = \begin{pmatrix} 1 & a^T \\ a & E \end{pmatrix}
-#   = \begin{pmatrix} 1 & 0 \\ a & I \end{pmatrix}
-#     \begin{pmatrix} 1 & 0 \\ 0 & M_z \Gamma M_z \end{pmatrix}
-#     \begin{pmatrix} 1 & a^T \\ 0 & I \end{pmatrix}.$$
+# - **What $\theta$ does.** It moves the optimum by $F'\theta = -H^{-1} B \theta$, to first order.
+#   $B\theta$ is the change of the objective's gradient in $z$, and $H$ is its Hessian
+#   ([Section 2](2_sensitivity.ipynb)).
+# - **How large $\theta$ is.** We measure an error of the state by $\delta^T L \delta$, and average
+#   that over controls of mean $\bar z$ and covariance $\Gamma$. The *weights* $L$ and $\Gamma$ are
+#   positive definite, and ours to choose. The average is $\theta^T M_\theta \theta$
+#   ([Section 3](3_discretization.ipynb)).
 #
-# Invert the three factors, and let $P = M_z^{-1} \Gamma^{-1} M_z^{-1}$:
-#
-# $$A^{-1} = \begin{pmatrix} 1 + a^T P a & -a^T P \\ -P a & P \end{pmatrix}.$$
-#
-# Now $a^T P a = \beta$, $P = (1 + \beta) N$ and, by identity 2 below, $P a = (1 + \beta) x$.
-# Since $(L \otimes A)^{-1} = L^{-1} \otimes A^{-1}$, that is (11).
+# Why the inverse? Suppose that we watch one number, $r^T F' \theta$, such as the move at one node.
+# Which $\theta$ of size 1 makes it largest? With a Lagrange multiplier $\lambda$, the condition is
+# $F'^T r = \lambda M_\theta \theta$. So the worst discrepancy is a multiple of
+# $M_\theta^{-1} B^T v$, where $v = -H^{-1} r$. That is the vector we want.
 
 # %%
-from dataclasses import replace
-
 import matplotlib.pyplot as plt
 import numpy as np
 from numpy.linalg import inv
 
 from support.dense import Dense, distance
-from support.report import Report
+from support.report import Report, below
 
 # %% tags=["parameters"]
 seed = 0
 output = None
 
+# %% [markdown]
+# ## Kronecker products
+#
+# The *Kronecker product* $A_1 \otimes A_2$ replaces each entry of $A_1$ with that entry times the
+# whole of $A_2$. Look for the four copies of the second matrix, times 1, 2, 0 and 10:
+
+# %%
+np.kron([[1, 2], [0, 10]], [[1, 2, 3], [4, 5, 6]])
+
+# %% [markdown]
+# You may know it from rectangular grids, where the mass matrix is the Kronecker product of two
+# one-dimensional ones. It is linear in each factor, and a vector or a number can be a factor too:
+# $A \otimes 1 = A$. Three rules let us work on the small factors, and never form the product.
+#
+# 1. **Multiply factor by factor:** $(A_1 \otimes A_2)(A_3 \otimes A_4) = A_1 A_3 \otimes A_2 A_4$,
+#    if the sizes fit.
+# 2. **Transpose and invert factor by factor:** $(A_1 \otimes A_2)^T = A_1^T \otimes A_2^T$, and
+#    $(A_1 \otimes A_2)^{-1} = A_1^{-1} \otimes A_2^{-1}$.
+# 3. **A long vector is a matrix in disguise.** If a vector lists the rows of $\Theta$, then
+#    $A_1 \otimes A_2$ times that vector lists the rows of $A_1 \Theta A_2^T$.
+#
+# Write $\mu = M_z \bar z$ for short, and $I_m$ for the identity matrix of size $m$. By rule 3,
+# $I_m \otimes \mu^T$ takes the rows of $\Theta$ to $\Theta \mu$. So the discrepancy at $\bar z$ is
+#
+# $$\delta(\bar z, \theta) = \begin{pmatrix} I_m & I_m \otimes \mu^T \end{pmatrix} \theta .$$
+#
+# [Section 3](3_discretization.ipynb) squares such a $\delta$ and averages it, and finds
+#
+# $$M_\theta = \begin{pmatrix} L & L \otimes \mu^T \\ L \otimes \mu & L \otimes E \end{pmatrix},
+#   \qquad E = M_z \Gamma M_z + \mu \mu^T . \tag{10}$$
+#
+# ## Deriving the inverse
+#
+# **Step 1: eliminate.** Subtract $I_m \otimes \mu$ times the first block row from the second. By
+# rule 1, that clears $L \otimes \mu$, and takes $L \otimes \mu \mu^T$ off the last block. Do the
+# same with the columns. As in any Gaussian elimination, we have then factored the matrix:
+#
+# $$M_\theta = \begin{pmatrix} I & 0 \\ I_m \otimes \mu & I \end{pmatrix}
+#   \begin{pmatrix} L & 0 \\ 0 & L \otimes M_z \Gamma M_z \end{pmatrix}
+#   \begin{pmatrix} I & I_m \otimes \mu^T \\ 0 & I \end{pmatrix}.$$
+#
+# The right factor replaces $\theta_0$, the discrepancy at $z = 0$, with the discrepancy at
+# $\bar z$. So the middle factor says that this value and the slope $\Theta$ are measured apart.
+#
+# **Step 2: invert each factor.** In the outer two, only the sign of $\mu$ changes. For the middle
+# one we use rule 2, and write $D = M_z^{-1} \Gamma^{-1} M_z^{-1}$. The order is reversed:
+#
+# $$M_\theta^{-1} = \begin{pmatrix} I & -I_m \otimes \mu^T \\ 0 & I \end{pmatrix}
+#   \begin{pmatrix} L^{-1} & 0 \\ 0 & L^{-1} \otimes D \end{pmatrix}
+#   \begin{pmatrix} I & 0 \\ -I_m \otimes \mu & I \end{pmatrix}.$$
+#
+# **Step 3: multiply out**, by rule 1:
+#
+# $$M_\theta^{-1} = \begin{pmatrix} (1 + \mu^T D \mu)\, L^{-1} & -L^{-1} \otimes (D\mu)^T \\
+#   -L^{-1} \otimes D\mu & L^{-1} \otimes D \end{pmatrix}.$$
+#
+# **Step 4: name the pieces.** Write $\beta$ for the number $\mu^T D \mu$, and take the
+# factor $1 + \beta$ out of all four blocks. That is **Theorem 1**:
+#
+# $$M_\theta^{-1} = (1 + \beta) \begin{pmatrix} L^{-1} & -L^{-1} \otimes x^T \\
+#   -L^{-1} \otimes x & L^{-1} \otimes N \end{pmatrix}, \tag{11}$$
+#
+# $$\beta = \bar z^T \Gamma^{-1} \bar z, \qquad
+#   N = \frac{M_z^{-1} \Gamma^{-1} M_z^{-1}}{1 + \beta}, \qquad
+#   x = N \mu = \frac{M_z^{-1} \Gamma^{-1} \bar z}{1 + \beta}.$$
+#
+# Only $L$, $M_z$ and $\Gamma$ are inverted, and they have the size of the mesh. The paper writes
+# the vector $x$ in another way, which identity 2 below shows to be the same:
+#
+# $$x = M_z^{-1} (\Gamma^{-1} - G) \bar z, \qquad
+#   G = \frac{\Gamma^{-1} \bar z \bar z^T \Gamma^{-1}}{1 + \beta}.$$
+#
+# (The paper also uses $N$ as an index, and $\beta$ for a smoothness. We
+# [do not](../docs/notation.md).)
+#
+# The theorem is pure algebra, so we need no PDE to try it. `toy` holds random matrices with $m = 4$
+# and $n = 3$, and forms (10) in full. We code the theorem as the paper writes it.
+
 # %%
 report = Report("4_1_kronecker", output)
 rng = np.random.default_rng(seed)
 m, n = 4, 3
+p = m * (n + 1)
 toy = Dense.random(m, n, rng)
+z_bar, M_z, Gamma_inv, L_inv = toy.z, toy.M_z, toy.precision, inv(toy.L)
+mu = M_z @ z_bar
 
 
-def theorem_1(toy):
-    z, P, M_inv, L_inv = toy.z, toy.precision, inv(toy.M_z), inv(toy.L)
-    beta = z @ P @ z
-    G = np.outer(P @ z, P @ z) / (1 + beta)
-    x, N = M_inv @ (P - G) @ z, M_inv @ P @ M_inv / (1 + beta)
-    corner = -np.kron(L_inv, x)
-    return (1 + beta) * np.block([[L_inv, corner], [corner.T, np.kron(L_inv, N)]]), beta, G, x
+def pieces(z_bar):
+    beta = z_bar @ Gamma_inv @ z_bar
+    G = np.outer(Gamma_inv @ z_bar, Gamma_inv @ z_bar) / (1 + beta)
+    x = inv(M_z) @ (Gamma_inv - G) @ z_bar
+    N = inv(M_z) @ Gamma_inv @ inv(M_z) / (1 + beta)
+    return beta, G, x, N
 
 
-M_theta_inv, beta, G, x = theorem_1(toy)
-error = distance(M_theta_inv @ toy.M_theta, np.eye(m * (n + 1)))
-report.claim("Theorem 1 gives the inverse of M_θ", error < 1e-12, f"to {error:.0e}")
+beta, G, x, N = pieces(z_bar)
+border = -np.kron(L_inv, x)  # NumPy takes x as a row here
+M_theta_inv = (1 + beta) * np.block([[L_inv, border], [border.T, np.kron(L_inv, N)]])
+product = toy.M_theta @ M_theta_inv
 
 # %%
-figure, axes = plt.subplots(1, 2, figsize=(8, 3.2))
-titles = [r"$M_\theta$", "equation (11)"]
-for ax, matrix, title in zip(axes, [toy.M_theta, M_theta_inv], titles, strict=True):
+panels = {r"$M_\theta$, by (10)": toy.M_theta, "its inverse, by (11)": M_theta_inv}
+panels["their product"] = product
+figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.1))
+for ax, (title, matrix) in zip(axes, panels.items(), strict=True):
     limit = abs(matrix).max()
     figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit))
-    ax.set(title=title, xlabel="column", ylabel="row")
+    edges = np.arange(m, p, n) - 0.5
+    ax.hlines(edges, -0.5, p - 0.5, "k", lw=0.5)
+    ax.vlines(edges, -0.5, p - 0.5, "k", lw=0.5)
+    ax.set(title=title, xticks=[], yticks=[])
 
 # %% [markdown]
-# Both are one $3 \times 3$ tile, repeated with the entries of $L$ or $L^{-1}$, and a border.
+# The first four rows and columns belong to $\theta_0$. Look at the rest of the left picture: it is
+# one $3 \times 3$ tile, $E$, repeated sixteen times and scaled by the entries of $L$ in the top
+# left corner. The inverse is built in the same way from $N$ and $L^{-1}$. The product is the
+# identity matrix.
 #
-# ## The four identities of the paper's proof
+# ## The paper's proof, and its four identities
 #
-# The second is the key: $G \bar z = \frac{\beta}{1 + \beta} \Gamma^{-1} \bar z$. Multiplying it
-# by $\bar z^T$ gives the first, by $M_z(\Gamma + \bar z \bar z^T)$ the third, and its transpose
-# by $\bar z$ the fourth.
+# The paper goes the other way: it states (11), and multiplies it by (10). It needs four identities.
+#
+# $$\begin{aligned}
+#   &\text{1.} & \bar z^T M_z x &= \frac{\beta}{1 + \beta}, \\
+#   &\text{2.} & (\Gamma^{-1} - G)\, \bar z &= \frac{\Gamma^{-1} \bar z}{1 + \beta}, \\
+#   &\text{3.} & E x &= M_z \bar z, \\
+#   &\text{4.} & \bar z \bar z^T (\Gamma^{-1} - G) &= \frac{\bar z \bar z^T \Gamma^{-1}}{1 + \beta}.
+#   \end{aligned}$$
+#
+# Start with the second. In $G \bar z$, the last three factors make the number $\beta$. So
+# $G \bar z = \frac{\beta}{1 + \beta} \Gamma^{-1} \bar z$, and subtracting that from
+# $\Gamma^{-1} \bar z$ gives identity 2. Its left side is $M_z x$, and the others follow from it:
+#
+# - For identity 1, multiply it by $\bar z^T$.
+# - For identity 3, multiply it by $M_z (\Gamma + \bar z \bar z^T)$. The left side becomes $Ex$, and
+#   the right side $M_z (\bar z + \beta \bar z) / (1 + \beta)$.
+# - For identity 4, transpose it, and multiply by $\bar z$ from the left.
+#
+# Now multiply (10) by (11). By rule 1, $L$ meets $L^{-1}$ in every block:
+#
+# $$M_\theta M_\theta^{-1} = (1 + \beta) \begin{pmatrix}
+#   (1 - \mu^T x)\, I_m & I_m \otimes (N\mu - x)^T \\
+#   I_m \otimes (\mu - Ex) & I_m \otimes (EN - \mu x^T) \end{pmatrix}.$$
+#
+# Each identity settles one block. The first makes $1 - \mu^T x = 1 / (1 + \beta)$. The second and
+# third make the blocks off the diagonal zero. In the last block,
+# $EN = (I_n + M_z \bar z \bar z^T \Gamma^{-1} M_z^{-1}) / (1 + \beta)$, and by the fourth identity
+# $\mu x^T$ is the second of these two terms. So the product is $I$.
+#
+# Here are the two sides of each identity. Expect them to differ only by rounding.
 
 # %%
-z, M, P = toy.z, toy.M_z, toy.precision
-E = M @ (inv(P) + np.outer(z, z)) @ M
+E = M_z @ (inv(Gamma_inv) + np.outer(z_bar, z_bar)) @ M_z
+zz = np.outer(z_bar, z_bar)
 identities = [
-    (z @ M @ x, beta / (1 + beta)),
-    ((P - G) @ z, P @ z / (1 + beta)),
-    (E @ x, M @ z),
-    (np.outer(z, z) @ (P - G), np.outer(z, z) @ P / (1 + beta)),
+    (z_bar @ M_z @ x, beta / (1 + beta)),
+    ((Gamma_inv - G) @ z_bar, Gamma_inv @ z_bar / (1 + beta)),
+    (E @ x, M_z @ z_bar),
+    (zz @ (Gamma_inv - G), zz @ Gamma_inv / (1 + beta)),
 ]
-error = max(distance(left, right) for left, right in identities)
-report.claim("The four identities in the proof of Theorem 1", error < 1e-12, f"to {error:.0e}")
+for number, (left, right) in enumerate(identities, 1):
+    print(f"identity {number}: relative difference {distance(left, right):.0e}")
 
 # %% [markdown]
-# ## The matrix $B$
+# ## The matrix $B$ is made of Kronecker products too
 #
-# Insert (6) into the formula for $B\delta$ from [Section 2](2_sensitivity.ipynb). With $J_{zu}=0$,
+# With the discrepancy, the objective is $\hat J(z, \theta) = J(\mathcal S(z) + \delta, z)$. Let
+# subscripts on $J$ be derivatives. The derivative of $\delta$ in $z$ is $\Theta M_z$, so the chain
+# rule gives the gradient
 #
-# $$B = S^T J_{uu} \begin{pmatrix} I_m & I_m \otimes \bar z^T M_z \end{pmatrix}
-#   + \begin{pmatrix} 0 & g^T \otimes M_z \end{pmatrix}. \tag{14}$$
+# $$\nabla_z \hat J = \bigl(\mathcal S'(z) + \Theta M_z\bigr)^T J_u + J_z . \tag{12}$$
 #
-# We build it with `np.kron`, and compare it with mixed differences of an objective that has these
-# derivatives, and with the package, which applies $-H^{-1} B$ without forming it.
+# At the optimum, write $S = \mathcal S'(\bar z)$ and $g = J_u$. Now switch on a small $\theta$. It
+# enters (12) through $\Theta$, and through the state at which $J_u$ and $J_z$ are evaluated, which
+# shifts by $\delta(\bar z, \theta)$. To first order, the gradient changes by
+#
+# $$B\theta = (S^T J_{uu} + J_{zu})\, \delta(\bar z, \theta) + M_z \Theta^T g . \tag{13}$$
+#
+# Like the paper, we take $J_{zu} = 0$, as it is when $J$ is a misfit in $u$ plus a penalty on $z$.
+# (The package does not need that.) By rule 3, $g^T \otimes M_z$ takes the rows of $\Theta$ to
+# $M_z \Theta^T g$. So the $n \times p$ matrix $B$ and, by rule 2, its transpose are
+#
+# $$B = S^T J_{uu} \begin{pmatrix} I_m & I_m \otimes \mu^T \end{pmatrix}
+#   + \begin{pmatrix} 0 & g^T \otimes M_z \end{pmatrix}, \tag{14}$$
+#
+# $$B^T = \begin{pmatrix} I_m \\ I_m \otimes \mu \end{pmatrix} J_{uu} S
+#   + \begin{pmatrix} 0 \\ g \otimes M_z \end{pmatrix}. \tag{15}$$
 
 # %%
-identity, p = np.eye(m), m * (n + 1)
-B = toy.S.T @ toy.J_uu @ np.hstack([identity, np.kron(identity, z @ M)])
-B[:, m:] += np.kron(toy.g, M)
+S, J_uu, g = toy.S, toy.J_uu, toy.g
+at_z_bar = np.hstack([np.eye(m), np.kron(np.eye(m), mu)])
+B = S.T @ J_uu @ at_z_bar + np.hstack([np.zeros((n, m)), np.kron(g, M_z)])
+
+# %% [markdown]
+# ## The worst discrepancy
+#
+# We set out to find $M_\theta^{-1} B^T v$. With $f = J_{uu} S v$, a vector of length $m$, (15) is
+#
+# $$B^T v = \begin{pmatrix} f \\ f \otimes \mu \end{pmatrix}
+#   + \begin{pmatrix} 0 \\ g \otimes M_z v \end{pmatrix}.$$
+#
+# Apply (11) to each of the two terms, by rule 1:
+#
+# $$M_\theta^{-1} B^T v = (1 + \beta) \begin{pmatrix} (1 - x^T \mu)\, L^{-1} f \\
+#   L^{-1} f \otimes (N\mu - x) \end{pmatrix}
+#   + (1 + \beta) \begin{pmatrix} -(x^T M_z v)\, L^{-1} g \\
+#   L^{-1} g \otimes N M_z v \end{pmatrix}.$$
+#
+# The paper computes with this formula, but we can go on. By identity 1,
+# $(1 + \beta)(1 - x^T \mu) = 1$, and by identity 2, $N\mu - x = 0$. In the second term, insert $x$
+# and $N$. Every $\beta$ cancels:
+#
+# $$M_\theta^{-1} B^T v = \begin{pmatrix} L^{-1} f \\ 0 \end{pmatrix}
+#   + \begin{pmatrix} -(\bar z^T \Gamma^{-1} v)\, L^{-1} g \\
+#   L^{-1} g \otimes M_z^{-1} \Gamma^{-1} v \end{pmatrix}.$$
+#
+# Read $\theta_0$ off the top, and $\Theta = L^{-1} g\, (M_z^{-1} \Gamma^{-1} v)^T$ off the bottom.
+# Then this $\theta$ is the discrepancy
+#
+# $$\delta(z, \theta) = L^{-1} f + \bigl((z - \bar z)^T \Gamma^{-1} v\bigr)\, L^{-1} g .$$
+#
+# It takes two solves with $L$, and no vector of length $p$. Compare it with the long way round, at
+# some control $z$. The two rows should be equal.
+
+# %%
+v, z = rng.standard_normal((2, n))
+f = J_uu @ S @ v
+short_way = L_inv @ f + ((z - z_bar) @ Gamma_inv @ v) * (L_inv @ g)
+
+theta = np.linalg.solve(toy.M_theta, B.T @ v)
+long_way = theta[:m] + theta[m:].reshape(m, n) @ M_z @ z
+print(f"by the formula:      {short_way}\nby a solve with M_θ: {long_way}")
+
+# %% [markdown]
+# The package uses this last form, because cancelling on paper costs no digits. In floating point it
+# does, once $\beta$ is large, which means that $\bar z$ is large beside the spread of the controls.
+# Watch the factor $(1 + \beta)(1 - x^T \mu)$, which should be 1, as we scale $\bar z$ up.
+
+# %%
+for scale in (1, 1e2, 1e3, 1e4, 1e5):
+    large_beta, _, large_x, _ = pieces(scale * z_bar)
+    factor = (1 + large_beta) * (1 - large_x @ (scale * mu))
+    print(f"β = {large_beta:.0e}: the factor is off by {abs(factor - 1):.0e}")
+
+# %% [markdown]
+# The error grows like $\beta^2$. It is harmless at first, and in the last row no digit is left.
+#
+# ## Checks
+#
+# These go into the [table of verdicts](../docs/replication.md). To check $B$ without (14), we take
+# mixed differences in $z$ and $\theta$ of an objective whose derivatives are $g$ and $J_{uu}$. The
+# package, which applies $F' = -H^{-1} B$ without forming it, has to agree too.
 
 
+# %%
 def objective(dz, theta):
-    du = toy.S @ dz + toy.delta(z + dz) @ theta
-    return toy.g @ du + du @ toy.J_uu @ du / 2
+    du = S @ dz + theta[:m] + theta[m:].reshape(m, n) @ M_z @ (z_bar + dz)
+    return g @ du + du @ J_uu @ du / 2
 
 
 def mixed_difference(dz, theta):
-    return sum(s * t * objective(s * dz, t * theta) for s in (1, -1) for t in (1, -1)) / 4
+    """Exact for this objective, which is quadratic in each argument."""
+    return sum(i * j * objective(i * dz, j * theta) for i in (1, -1) for j in (1, -1)) / 4
 
 
 differences = [[mixed_difference(dz, theta) for theta in np.eye(p)] for dz in np.eye(n)]
 theta = rng.standard_normal(p)
-change = toy.sensitivity().control_change(toy.delta(z) @ theta, theta[m:].reshape(m, n) @ M)
-assert distance(-toy.H @ change, B @ theta) < 1e-12
-error = distance(differences, B)
-report.claim("Equation (14) is the mixed Hessian B", error < 1e-12, f"to {error:.0e}")
-
-# %% [markdown]
-# ## Using the theorem without losing digits
-#
-# $M_\theta^{-1}$ is only ever applied to vectors $B^T v$. With $u = J_{uu} S v$, the theorem and
-# its identities give
-#
-# $$B^T v = \begin{pmatrix} u \\ u \otimes a + g \otimes M_z v \end{pmatrix}, \qquad
-#   M_\theta^{-1} B^T v = \begin{pmatrix} L^{-1} u - (\bar z^T \Gamma^{-1} v)\, L^{-1} g \\
-#   L^{-1} g \otimes M_z^{-1} \Gamma^{-1} v \end{pmatrix}.$$
-#
-# All terms in $\beta$ have cancelled. The package uses this form, because in floating point they
-# cancel badly when $\bar z$ is large beside $\Gamma^{1/2}$. Watch $v^T B M_\theta^{-1} B^T v$,
-# which does not depend on $\bar z$ at all.
+move = toy.sensitivity().control_change(at_z_bar @ theta, theta[m:].reshape(m, n) @ M_z)
+assert distance(-toy.H @ move, B @ theta) < 1e-12
+assert distance(short_way, long_way) < 1e-12
 
 # %%
-v = rng.standard_normal(n)
-u, L_inv_g = toy.J_uu @ toy.S @ v, inv(toy.L) @ toy.g
-simplified = np.r_[inv(toy.L) @ u - (z @ P @ v) * L_inv_g, np.kron(L_inv_g, inv(M) @ P @ v)]
-assert distance(simplified, M_theta_inv @ B.T @ v) < 1e-12
+error = distance(product, np.eye(p))
+report.claim(
+    "Theorem 1 gives the inverse of M_θ, the matrix that measures a discrepancy",
+    error < 1e-12,
+    f"their product is the identity matrix, with an error {below(error, 1e-12)}",
+    where="Section 4.1",
+    threshold="1e-12, for rounding",
+)
+error = max(distance(left, right) for left, right in identities)
+report.claim(
+    "The proof of Theorem 1 rests on four identities",
+    error < 1e-12,
+    f"each is true on random matrices, with an error {below(error, 1e-12)}",
+    where="Appendix",
+    threshold="1e-12, for rounding",
+)
+error = distance(differences, B)
+report.claim(
+    "Equation (14) gives B, the objective's mixed derivative in the control and the discrepancy",
+    error < 1e-12,
+    f"it equals finite differences, with an error {below(error, 1e-12)}",
+    where="Section 4.1",
+    threshold="1e-12, for rounding",
+)
 
-energy = u @ inv(toy.L) @ u + (toy.g @ L_inv_g) * (v @ P @ v)
-for scale in (1, 1e2, 1e4, 1e6):
-    shifted = replace(toy, z=scale * z)
-    inverse, beta, *_ = theorem_1(shifted)
-    error = distance(v @ shifted.B @ inverse @ shifted.B.T @ v, energy)
-    print(f"β = {beta:7.0e}: equation (11), taken literally, errs by {error:.0e}")
-assert error > 1e-8
+# %% [markdown]
+# ## Try it
+#
+# 1. What is $M_\theta$ if $\bar z = 0$? Decide from (10), and then put `toy.z[:] = 0` after the
+#    line that makes `toy`. Run as far as the pictures. Which blocks have gone?
+# 2. Undo that. Solve for `theta` with several vectors `v`, and print the rank of
+#    `theta[m:].reshape(m, n)`. Pass `tol=1e-10` to `np.linalg.matrix_rank`. Why is it always 1?
+#
+# Next, [Section 4.2](4_2_algorithm.ipynb) builds an algorithm on that observation.
