@@ -11,34 +11,45 @@
 # %% [markdown]
 # # 4.3 Theorem 2: a sketch without its random matrix
 #
-# Algorithm 1 starts from $B\omega$ with $\omega \sim N(0, I_p)$. Drawing $\omega$ is out of the
-# question, but we only need a vector with the same law as $B\omega$.
+# [Algorithm 1](4_2_algorithm.ipynb) starts by multiplying a matrix $B$ with random vectors. On a
+# mesh of $10^4$ nodes, each of them has $10^8$ entries. **Can we get the products without drawing
+# the vectors?** At the end you will have derived the paper's Theorem 2, which says that we can, and
+# a recipe that needs only $3 \cdot 10^4$ random numbers for each product.
 #
-# ## A derivation
+# ## The problem
 #
-# Split $\omega$ into an intercept $\omega_0$ and an $m \times n$ matrix $K$. With $a = M_z \bar z$
-# and $C = S^T J_{uu}$, equation (14) reads
+# A PDE model has a state of $m$ coefficients and a control $z$ of $n$. Its optimal control is
+# $\bar z$. We write an error of the model as $\theta_0 + \Theta M_z z$, with a vector $\theta_0$ of
+# length $m$, an $m \times n$ matrix $\Theta$, and the control's mass matrix $M_z$. The vector
+# $\theta$ lists all $p = m(n + 1)$ entries of $\theta_0$ and $\Theta$. By equation (13) of
+# [Section 4.1](4_1_kronecker.ipynb), this error changes the gradient of the objective $J$ by
 #
-# $$B\omega = C(\omega_0 + K a) + M_z K^T g .$$
+# $$B\theta = S^T J_{uu} (\theta_0 + \Theta \mu) + M_z \Theta^T g, \qquad \mu = M_z \bar z .$$
 #
-# Of the $mn$ numbers in $K$, only $\omega_u = Ka$ and $\omega_z = K^T g$ are used. They are jointly
-# Gaussian. Since $\mathbb E K_{ij} K_{kl}$ is 1 for the same entry and 0 otherwise,
+# Here $S$ is the derivative of the state in the control, and $g$ and $J_{uu}$ are the first and
+# second derivatives of $J$ in the state.
 #
-# $$\operatorname{cov} \begin{pmatrix} \omega_u \\ \omega_z \end{pmatrix} = \Sigma =
-#   \begin{pmatrix} |a|^2 I_m & g a^T \\ a g^T & |g|^2 I_n \end{pmatrix}.$$
+# The algorithm wants $B\omega$ for $\omega \sim \mathcal N(0, I_p)$: all $p$ entries are
+# independent standard normal numbers. It never looks at $\omega$ again. So any random vector with
+# the same distribution as $B\omega$ will do.
 #
-# That is Theorem 2: draw $(\omega_u, \omega_z)$ from $\Sigma$, and $K$ is not needed.
+# We need one fact of probability. If $\omega \sim \mathcal N(0, I)$ and $X$ is a matrix, then
+# $X\omega$ is Gaussian, with mean zero and the covariance
+# $\mathbb E\, (X\omega)(X\omega)^T = X X^T$, where $\mathbb E$ is the mean over all draws. And two
+# Gaussian vectors of mean zero have the same distribution if they have the same covariance. So our
+# target is the covariance $B B^T$.
+#
+# Our example has $m = 3$ and $n = 2$, so that we can plot $B\omega$ as a point in the plane. Its
+# numbers come from no PDE, and $J_{uu}$ is the identity matrix.
 
 # %%
-from dataclasses import replace
-
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg as la
 
 from hdsa.kronecker import KroneckerForm
 from support.dense import Dense, distance, observed_order
-from support.report import Report
+from support.report import Report, below
 
 # %% tags=["parameters"]
 seed = 0
@@ -48,81 +59,217 @@ output = None
 report = Report("4_3_sketch", output)
 rng = np.random.default_rng(seed)
 m, n = 3, 2
-toy = Dense.random(m, n, rng)
-# The package draws in units in which the diagonals of L and M_z are 1 and 1 / n. We use those.
-toy = replace(toy, L=np.eye(m), M_z=toy.M_z / np.sqrt(np.outer(*[toy.M_z.diagonal()] * 2)) / n)
-# Line up g and z-bar with C, so that the off-diagonal blocks of Sigma matter.
-left, values, right = la.svd(toy.C)
-toy = replace(toy, g=3 * values[0] * right[0], z=la.solve(toy.M_z, 3 * left[:, 0]))
-a, g, exact = toy.M_z @ toy.z, toy.g, toy.B @ toy.B.T
-
-Sigma = np.block([[a @ a * np.eye(m), np.outer(g, a)], [np.outer(a, g), g @ g * np.eye(n)]])
-mix = np.hstack([toy.C, toy.M_z])
-error = distance(toy.C @ toy.C.T + mix @ Sigma @ mix.T, exact)
-report.claim("Theorem 2: the covariance is that of Bω", error < 1e-13, f"to {error:.0e}")
+S = np.array([[1.0, 0], [0, 1], [1, -1]])
+M_z = np.array([[2, 1], [1, 2]]) / 4
+z_bar, g, J_uu = np.array([4.0, 0]), np.array([-2.0, -1, -2]), np.eye(m)
+mu = M_z @ z_bar
+toy = Dense(z_bar, M_z, S, g, J_uu, H=np.eye(n), L=np.eye(m), precision=np.eye(n))
+B = toy.B  # n × p, in full; it does not depend on the last three arguments
 
 # %% [markdown]
-# ## Drawing from $\Sigma$
+# ## Deriving Theorem 2
 #
-# The paper does not say how. $\Sigma$ is too large to factor, and it is singular, because
-# $g^T \omega_u$ and $a^T \omega_z$ are the same number $g^T K a$. That is also the only link
-# between the two. So draw independent standard normal $x$ and $y$, and overwrite the component of
-# $y$ along $a$. With hats for unit vectors,
+# **Step 1: see what is used.** Split $\omega$ as we split $\theta$, into a vector $\omega_0$ and a
+# matrix $\Theta$, which is now random. Of its $mn$ entries, $B$ uses only $m + n$ combinations:
 #
-# $$\omega_u = |a|\, x, \qquad \omega_z = |g| \left(y - \hat a\, \hat a^T y
-#   + \hat a\, \hat g^T x\right).$$
+# $$B\omega = S^T J_{uu} (\omega_0 + \omega_u) + M_z \omega_z, \qquad
+#   \omega_u = \Theta \mu, \quad \omega_z = \Theta^T g .$$
+#
+# Both are linear in $\Theta$, so together they are Gaussian, and independent of $\omega_0$.
+#
+# **Step 2: the covariance of each.** The mean of a product of two entries of $\Theta$ is 1 if they
+# are the same entry, and otherwise 0. Entry $i$ of $\omega_u$ is $\sum_j \Theta_{ij} \mu_j$, so its
+# variance is $\sum_j \mu_j^2 = |\mu|^2$. Different entries use different rows of $\Theta$, and are
+# independent. In the same way, the entries of $\omega_z$ use different columns, and have the
+# variance $|g|^2$.
+#
+# **Step 3: the covariance between them.** Entry $i$ of $\omega_u$ uses row $i$, and entry $j$ of
+# $\omega_z$ uses column $j$. These cross in the one entry $\Theta_{ij}$, which the first multiplies
+# by $\mu_j$ and the second by $g_i$. So the mean of their product is $g_i \mu_j$.
+#
+# That is **Theorem 2**: $B\omega$ has the same distribution as
+# $S^T J_{uu} (\omega_0 + \omega_u) + M_z \omega_z$, if $\omega_0 \sim \mathcal N(0, I_m)$ and,
+# independently of it,
+#
+# $$\begin{pmatrix} \omega_u \\ \omega_z \end{pmatrix} \sim \mathcal N(0, \Lambda), \qquad
+#   \Lambda = \begin{pmatrix} |\mu|^2 I_m & g \mu^T \\ \mu g^T & |g|^2 I_n \end{pmatrix}.$$
+#
+# With $A = \begin{pmatrix} S^T J_{uu} & M_z \end{pmatrix}$, that vector has the covariance
+# $S^T J_{uu}^2 S + A \Lambda A^T$. The two matrices below should be equal.
+
 
 # %%
-a_hat, g_hat = a / la.norm(a), g / la.norm(g)
-lower = np.hstack([np.outer(a_hat, g_hat), np.eye(n) - np.outer(a_hat, a_hat)])
-draw = np.vstack([la.norm(a) * np.eye(m, m + n), la.norm(g) * lower])
-assert np.linalg.matrix_rank(Sigma) == m + n - 1
-assert distance(draw @ draw.T, Sigma) < 1e-13
+def covariances(toy):
+    """Lambda, and the covariance that Theorem 2 gives for B omega."""
+    (m, n), mu, g = toy.S.shape, toy.M_z @ toy.z, toy.g
+    Lambda = np.block(
+        [[mu @ mu * np.eye(m), np.outer(g, mu)], [np.outer(mu, g), g @ g * np.eye(n)]]
+    )
+    A = np.hstack([toy.S.T @ toy.J_uu, toy.M_z])
+    return Lambda, toy.S.T @ toy.J_uu @ toy.J_uu @ toy.S + A @ Lambda @ A.T
+
+
+Lambda, by_theorem = covariances(toy)
+print(f"B Bᵀ:\n{B @ B.T}\nby Theorem 2:\n{by_theorem}")
 
 # %% [markdown]
-# ## Sampling
+# ## Drawing from $\Lambda$
 #
-# We now test the package's own sketch. As a control, we also draw $\omega_u$ and $\omega_z$
-# independently, each with the right variance. A test that is worth anything must reject that.
+# The paper does not say how. The usual way multiplies standard normal numbers by a Cholesky factor
+# of $\Lambda$. But on a real mesh, the block $g \mu^T$ is dense and as large as $\Theta$. And
+# $\Lambda$ is singular. Look for the zero among its eigenvalues:
+
+# %%
+abs(la.eigvalsh(Lambda)).round(10)
+
+# %% [markdown]
+# The zero has a reason, which also shows the way out: $g^T \omega_u$ and $\mu^T \omega_z$ are one
+# and the same number, $g^T \Theta \mu$. And that is the only link between the two vectors, since
+# the block $g \mu^T$ does not see what is perpendicular to $g$ in $\omega_u$, or to $\mu$ in
+# $\omega_z$.
+#
+# So draw them independently, and then make that one number agree. Take $r \sim \mathcal N(0, I_m)$
+# and $t \sim \mathcal N(0, I_n)$, and the unit vectors $\hat\mu = \mu / |\mu|$ and
+# $\hat g = g / |g|$. Remove the component of $t$ along $\hat\mu$, and put that of $r$ along
+# $\hat g$ in its place:
+#
+# $$\omega_u = |\mu|\, r, \qquad
+#   \omega_z = |g| \bigl(t - (\hat\mu^T t)\, \hat\mu + (\hat g^T r)\, \hat\mu\bigr).$$
+#
+# This has the three blocks of $\Lambda$:
+#
+# - $\omega_u$ has the covariance $|\mu|^2 I_m$.
+# - In $t$ we have swapped one standard normal component for another, which is independent of the
+#   rest. So $\omega_z$ has the covariance $|g|^2 I_n$.
+# - Only the last term of $\omega_z$ depends on $r$, so
+#   $\mathbb E\, \omega_u \omega_z^T = |\mu|\, |g|\, \hat g \hat\mu^T = g \mu^T$.
+#
+# With $\omega_0$, the recipe takes $2m + n$ random numbers. If $\mu$ or $g$ is zero, there is no
+# link, and we skip the swap.
+#
+# Does one number matter? That is our question, not the paper's. To see, we also draw $\omega_u$ and
+# $\omega_z$ independently, each with its right variance. Every function returns `count` draws of
+# $B\omega$, as columns.
+
+# %%
+mu_hat, g_hat = mu / la.norm(mu), g / la.norm(g)
+
+
+def in_full(count):
+    return B @ rng.standard_normal((m * (n + 1), count))
+
+
+def recipe(count, swap=True):
+    omega_0, r, t = (rng.standard_normal((size, count)) for size in (m, m, n))
+    if swap:
+        t = t + np.outer(mu_hat, g_hat @ r - mu_hat @ t)
+    omega_u, omega_z = la.norm(mu) * r, la.norm(g) * t
+    return S.T @ J_uu @ (omega_0 + omega_u) + M_z @ omega_z
+
+
+def independent(count):
+    return recipe(count, swap=False)
+
+
+# %%
+angles = np.linspace(0, 2 * np.pi, 100)
+ellipse = 2.45 * la.cholesky(B @ B.T, lower=True) @ [np.cos(angles), np.sin(angles)]
+titles = {in_full: r"$B\omega$ in full", recipe: "the recipe", independent: "independent draws"}
+figure, axes = plt.subplots(1, 3, figsize=(9.5, 3.5), sharex=True, sharey=True)
+for ax, (draw, title) in zip(axes, titles.items(), strict=True):
+    ax.plot(*draw(1500), ".", markersize=2)
+    ax.plot(*ellipse, "k")
+    ax.set(title=title, xlabel="first entry")
+_ = axes[0].set_ylabel("second entry")
+
+# %% [markdown]
+# Each dot is a draw. The ellipse is the same in all three pictures, and should hold 95 % of them.
+# The recipe's cloud fits it as well as the real one does. The independent draws spill out at the
+# sides: here they have the wrong distribution.
+#
+# ## Testing the package
+#
+# The package's `sketch` follows the recipe, with one difference from the paper. What is "standard
+# normal" depends on the units of $u$ and $z$. So that yours do not affect the result, it draws in
+# units in which the diagonal of $M_z$ is $1/n$, and that of $L$, the matrix that measures a state's
+# error, is 1. Our example is in those units already.
+#
+# A picture would hide a small mistake, so we measure. With the draws as the columns of $Y$, the
+# matrix $Y Y^T$ divided by their number estimates the covariance. If the distribution is right, its
+# distance from $B B^T$ falls as one over the square root of that number. If not, it levels off.
 
 # %%
 form = KroneckerForm(toy.sensitivity(), toy.weights())
 
 
-def theorem_2(count):
-    return -toy.H @ form.forward(form.sketch(count, rng))
+def package(count):
+    return -toy.H @ form.forward(form.sketch(count, rng))  # forward applies -H⁻¹ B
 
 
-def independent(count):
-    omega = np.sqrt(Sigma.diagonal())[:, None] * rng.standard_normal((m + n, count))
-    return toy.C @ rng.standard_normal((m, count)) + mix @ omega
+def covariance_error(draw, count):
+    """The relative error of the estimate, averaged over forty trials."""
+    return np.mean([distance(Y @ Y.T / count, B @ B.T) for Y in map(draw, [count] * 40)])
 
 
-def covariance_error(sample, count):
-    draws = (sample(count) for _ in range(40))
-    return np.mean([distance(Y @ Y.T / count, exact) for Y in draws])
+counts = np.array([10, 100, 1000, 10_000])
+errors = {draw: [covariance_error(draw, c) for c in counts] for draw in (package, independent)}
 
-
-counts, rates, floors = [100, 1000, 10_000, 100_000], {}, {}
-for sample in (theorem_2, independent):
-    errors = [covariance_error(sample, count) for count in counts]
-    rates[sample], floors[sample] = -observed_order(counts, errors), errors[-1]
-    plt.loglog(counts, errors, "o-", label=f"{sample.__name__}: rate {abs(rates[sample]):.2f}")
+# %%
+plt.loglog(counts, errors[package], "o-", label="the package")
+plt.loglog(counts, errors[independent], "s-", label="independent draws")
+plt.loglog(counts, errors[package][0] * np.sqrt(counts[0] / counts), "k:", label="slope −1/2")
 plt.gca().set(xlabel="draws", ylabel="relative error of the covariance")
 _ = plt.legend()
 
+# %% [markdown]
+# The package follows the dotted line. The independent draws stay about 55 % off, so this test can
+# tell right from wrong. It does not say that Algorithm 1 would fail with them: many kinds of random
+# vector make a usable sketch. They are just not the paper's.
+#
+# ## Checks
+#
+# These go into the [table of verdicts](../docs/replication.md). We check the theorem on random
+# matrices too, in case our example is special.
+
 # %%
-for sample, title in (
-    (theorem_2, "The package's sketch has"),
-    (independent, "Independent draws have"),
-):
-    report.claim(
-        f"{title} the covariance of Bω" + " (a control, not the paper's)" * (sample is independent),
-        abs(rates[sample] - 0.5) < 0.1,
-        f"rate {abs(rates[sample]):.2f}, error {floors[sample]:.1%} after {counts[-1]:,} draws",
-        expect=sample is theorem_2,
-    )
+examples = [toy, Dense.random(7, 5, rng)]
+error = max(distance(covariances(each)[1], each.B @ each.B.T) for each in examples)
+report.claim(
+    "Theorem 2: short random vectors give the same distribution as B times one of length p",
+    error < 1e-13,
+    f"the two covariances are equal, with an error {below(error, 1e-13)}",
+    where="Section 4.3",
+    threshold="1e-13, for rounding",
+)
+
+# The recipe as a matrix that acts on r and t.
+lower = np.hstack([np.outer(mu_hat, g_hat), np.eye(n) - np.outer(mu_hat, mu_hat)])
+factor = np.vstack([la.norm(mu) * np.eye(m, m + n), la.norm(g) * lower])
+assert distance(factor @ factor.T, Lambda) < 1e-13
+assert np.linalg.matrix_rank(Lambda, tol=1e-10) == m + n - 1
+
+rates = {draw: -observed_order(counts, errors[draw]) for draw in errors}
+report.claim(
+    "The package's random sketch has the covariance of Theorem 2",
+    abs(rates[package] - 0.5) < 0.1,
+    f"the error of the sampled covariance falls at the rate {rates[package]:.1f}, "
+    f"to {errors[package][-1]:.1%} after {counts[-1]:,} draws",
+    threshold="a rate within 0.1 of 1/2, that of Monte Carlo sampling",
+)
+report.question(
+    "Would it have that covariance too if the theorem's two vectors were drawn independently?",
+    abs(rates[independent] - 0.5) < 0.1,
+    f"the error is still {errors[independent][-1]:.0%} after {counts[-1]:,} draws",
+    expect=False,
+)
 
 # %% [markdown]
-# The sketch converges at the Monte Carlo rate of 1/2. Without the one shared number, the error
-# stays where it is.
+# ## Try it
+#
+# 1. Flip the sign of `g`. The diagonal blocks of $\Lambda$ stay as they are. Which of the three
+#    clouds keeps its shape? Decide before you run it.
+# 2. Take `g = np.array([-1.0, 1, 1])`, for which $S^T J_{uu}\, g = 0$. Now the independent draws
+#    pass, and the last check stops at its unexpected answer. Multiply out $A \Lambda A^T$ to see
+#    why. A test of random draws is only as good as its example.
+#
+# No vector of length $p$ is left. [Section 4.4](4_4_cost.ipynb) counts what the algorithm costs.
