@@ -23,6 +23,7 @@ SYSTEM = "The optimality system"
 HESSIAN = "The reduced Hessian"
 FEW = 500  # controls; up to here H may be formed, if the states are ten times as many
 COLUMNS = 32  # of H, formed at once
+SMALL = 2**23  # entries, or 64 MiB; an S up to this size is kept, and replaces solves with c_u
 
 
 class Factorized(Response):
@@ -54,20 +55,46 @@ class _Formed(NamedTuple):
     at: ref[Linearization]  # weak, since the linearization leads back here
     free: Mask
     factors: Cholesky
+    S: Array | None
+
+
+class _WithJacobian(Linearization):
+    """A linearization that multiplies by a dense S, where the original solves with c_u."""
+
+    def __init__(self, at: Linearization, S: Array) -> None:
+        vars(self).update(vars(at))
+        self.S = S
+
+    def tangent(self, V: Array) -> Array:
+        return self.S @ V
+
+    def cotangent(self, Y: Array) -> Array:
+        return self.S.T @ Y
+
+
+def _with_jacobian(at: Linearization, S: Array | None) -> Linearization:
+    return at if S is None else _WithJacobian(at, S)
+
+
+def _columns(product: Product, count: int) -> Array:
+    """The matrix of a product."""
+    blocks = np.array_split(np.eye(count), count // COLUMNS + 1, axis=1)
+    return np.hstack([split(product, block, small=0) for block in blocks])
 
 
 class _FewControls(Factorized):
-    """H is formed, a few columns at a time."""
+    """H is formed, a few columns at a time. So is S, if it is small."""
 
     def __init__(self, at: Linearization, free: Mask) -> None:
-        self.at, self.free = at, free
+        self.free = free
         kept = at.problem.hessian_factors
         if not (isinstance(kept, _Formed) and kept.at() is at and np.array_equal(kept.free, free)):
-            n, product = int(free.sum()), within(at.hessian, free)
-            blocks = np.array_split(np.eye(n), n // COLUMNS + 1, axis=1)
-            H = np.hstack([split(product, block, small=0) for block in blocks])
-            kept = _Formed(ref(at), free.copy(), cholesky((H + H.T) / 2, HESSIAN))
+            is_small = free.all() and len(at.u) * len(free) <= SMALL
+            S = _columns(at.tangent, len(free)) if is_small else None
+            H = _columns(within(_with_jacobian(at, S).hessian, free), int(free.sum()))
+            kept = _Formed(ref(at), free.copy(), cholesky((H + H.T) / 2, HESSIAN), S)
             at.problem.hessian_factors = kept
+        self.at = _with_jacobian(at, kept.S)
         self.cholesky = kept.factors
         self.error = _inversion_error(at, free, self.solve_hessian)
         if self.error > HOPELESS:
