@@ -93,7 +93,12 @@ class ConvectionDiffusionReaction(QuadraticObjective):
         alpha: float = 1,
         beta: float = 1e-6,
     ) -> Weights:
-        """L = epsilon K + M + tau P'P and Gamma^-1 = (beta K + M) / alpha^2; P picks the bottom."""
+        """The weights of Section 5.2, from the stiffness matrix K and the mass matrix M.
+
+        L is epsilon K + M, plus tau on the diagonal at the bottom nodes. So `epsilon` counts
+        against a rough discrepancy, and `tau` against one that breaks the Dirichlet condition.
+        Gamma^-1 is (beta K + M) / alpha^2, for controls of spread `alpha` and smoothness `beta`.
+        """
         self._require_own(optimum)
         epsilon = checks.positive(epsilon, "epsilon", or_zero=True)
         tau = checks.positive(tau, "tau", or_zero=True)

@@ -1,12 +1,10 @@
 """Section 5.3: wall temperatures that calm the Boussinesq flow in a deposition reactor."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.interpolate import RegularGridInterpolator
-from skfem import Basis, BilinearForm, ElementQuad1, ElementQuad2, LinearForm
-from skfem.helpers import dot, grad
+from skfem import Basis, BilinearForm, ElementQuad1, ElementQuad2
 from skfem.models import laplace, mass
 
 from .._linalg import checks
@@ -20,34 +18,30 @@ from ._shared import (
     elliptic_precision,
     on_grid,
     unit_square,
-    weighted_mass,
 )
 
 COARSE = 12  # a finer mesh starts from the optimum on this one
 CARRIED = (0, 1, 3)  # of v1, v2, p and T, the fields that the flow transports
 
 
-@LinearForm
-def transport(test: Any, w: Any) -> Any:
-    return dot(w.velocity, grad(w.field)) * test
-
-
-@BilinearForm
-def advection(trial: Any, test: Any, w: Any) -> Any:
-    return dot(w.velocity, grad(trial)) * test
-
-
 def derivative(axis: int) -> Any:
-    """The form of weight * d(trial)/dx_axis * test."""
-    return BilinearForm(lambda trial, test, w: w.weight * trial.grad[axis] * test)
+    """The form of d(trial)/dx_axis * test."""
+    return BilinearForm(lambda trial, test, _: trial.grad[axis] * test)
+
+
+def evaluation(basis: Any, shapes: list[Array]) -> Matrix:
+    """The matrix from coefficients to quadrature points, given each shape function's values."""
+    points = np.arange(basis.dx.size).reshape(basis.dx.shape)
+    rows, columns = np.broadcast_arrays(points, basis.element_dofs[:, :, None])
+    entries = np.ravel(shapes), (rows.ravel(), columns.ravel())
+    return sp.csr_array(entries, shape=(points.size, basis.N))
 
 
 class ThermalFluid(QuadraticObjective):
     """Minimize the vorticity of a heated flow by the temperature outside the two side walls.
 
     The state is (v1, v2, p, T), with bilinear p and the rest biquadratic. The control is the
-    left wall and then the right, each from bottom to top. On the walls grad T . n = z - T, as in
-    the authors' code; the paper prints another condition, which does not give its results.
+    left wall and then the right, each from bottom to top.
 
     Parameters
     ----------
@@ -56,6 +50,9 @@ class ThermalFluid(QuadraticObjective):
     reynolds, grashof, prandtl : float
     gamma : float
         The penalty on the control.
+    walls : "code" or "printed"
+        The condition on the walls. The authors' code has grad T . n = z - T, which gives the ratios
+        of the paper's singular values. The paper prints kappa grad T . n = T - z, which does not.
 
     Attributes
     ----------
@@ -71,14 +68,19 @@ class ThermalFluid(QuadraticObjective):
         grashof: float = 1e4,
         prandtl: float = 0.72,
         gamma: float = 0.5,
+        *,
+        walls: Literal["code", "printed"] = "code",
     ) -> None:
         self.cells = checks.integer(cells, "cells", 3)
         if self.cells % 3:
             raise ValueError(f"cells must be a multiple of 3, to fit the inflow, but is {cells}.")
         Re, Pr = checks.positive(reynolds, "reynolds"), checks.positive(prandtl, "prandtl")
         Gr, gamma = checks.scalar(grashof, "grashof"), checks.positive(gamma, "gamma")
-        self._parameters = Re, Gr, Pr, gamma
-        kappa, eta = 1 / (Re * Pr), Gr / Re**2
+        if walls not in ("code", "printed"):
+            raise ValueError(f'walls must be "code" or "printed", but is {walls!r}.')
+        self._parameters, self._walls = (Re, Gr, Pr, gamma), walls
+        kappa, buoyancy = 1 / (Re * Pr), Gr / Re**2
+        transfer = kappa if walls == "code" else -1.0  # kappa grad T . n = transfer (z - T)
 
         Q2 = self._basis = Basis(
             unit_square(self.cells), ElementQuad2(), intorder=4
@@ -91,18 +93,24 @@ class ThermalFluid(QuadraticObjective):
         wall_mass, nodes = self._set_walls()
         self._set_dirichlet_values()
 
-        D1, D2 = (derivative(axis).assemble(Q2, Q1, weight=1.0) for axis in (0, 1))
+        # With these, the nonlinear terms are sparse products: faster than assembling them anew.
+        shapes = [shape for (shape,) in Q2.basis]
+        self._value = evaluation(Q2, [np.asarray(shape) for shape in shapes])
+        self._gradient = [evaluation(Q2, [shape.grad[axis] for shape in shapes]) for axis in (0, 1)]
+        self._integral = sp.csr_array(self._value.T * Q2.dx.ravel())  # against each test function
+
+        D1, D2 = (derivative(axis).assemble(Q2, Q1) for axis in (0, 1))
         self._linear = sp.block_array(
             [
                 [K / Re, None, -D1.T, None],
-                [None, K / Re, -D2.T, -eta * M],  # gravity is (0, -1)
+                [None, K / Re, -D2.T, -buoyancy * M],  # gravity is (0, -1)
                 [D1, D2, None, None],
-                [None, None, None, kappa * (K + wall_mass)],
+                [None, None, None, kappa * K + transfer * wall_mass],
             ],
             format="csr",
         )
         above = sp.csr_array((self._starts[-1], len(nodes)))
-        self._heating = self._free @ sp.vstack([above, kappa * wall_mass[:, nodes]])
+        self._heating = self._free @ sp.vstack([above, transfer * wall_mass[:, nodes]])
 
         def product(i: int, j: int) -> Matrix:
             return BilinearForm(lambda u, v, _: v.grad[i] * u.grad[j]).assemble(Q2)
@@ -161,7 +169,9 @@ class ThermalFluid(QuadraticObjective):
     def initial_guess(self) -> tuple[Array, Array]:
         if self.cells <= COARSE:
             return self._boundary_values.copy(), np.zeros(2 * len(self.heights))
-        coarse = ThermalFluid(COARSE, *self._parameters)
+        from scipy.interpolate import RegularGridInterpolator  # slow to import, and only used here
+
+        coarse = ThermalFluid(COARSE, *self._parameters, walls=self._walls)
         optimum = optimize(coarse, tol=1e-3, check=False, progress=False)
         state = np.concatenate(
             [
@@ -176,11 +186,16 @@ class ThermalFluid(QuadraticObjective):
         walls = [np.interp(self.heights, coarse.heights, z) for z in np.split(optimum.control, 2)]
         return self._free @ state + self._boundary_values, np.concatenate(walls)
 
-    def _at_points(self, u: Array) -> tuple[Array, dict[int, Any]]:
-        """The velocity and the carried fields, at the quadrature points."""
-        parts = np.split(u, self._starts)
-        fields = {i: self._basis.interpolate(parts[i]) for i in CARRIED}
-        return np.array([fields[0], fields[1]]), fields
+    def _advection(self, parts: list[Array]) -> Matrix:
+        """The matrix from a field f to v . grad f at the quadrature points."""
+        along_x1, along_x2 = (
+            sp.diags_array(self._value @ parts[axis]) @ self._gradient[axis] for axis in (0, 1)
+        )
+        return along_x1 + along_x2
+
+    def _weighted(self, weight: Array, trial: Matrix) -> Matrix:
+        """The matrix of weight * trial * test, from the first two at the quadrature points."""
+        return self._integral @ (sp.diags_array(weight) @ trial)
 
     def _assemble(self, blocks: dict[tuple[int, int], Matrix]) -> Matrix:
         """An m x m matrix from its nonzero blocks."""
@@ -189,19 +204,18 @@ class ThermalFluid(QuadraticObjective):
         return sp.block_array(rows, format="csr")
 
     def residual(self, u: Array, z: Array) -> Array:
-        velocity, fields = self._at_points(u)
-        v1, v2, T = (
-            transport.assemble(self._basis, velocity=velocity, field=f) for f in fields.values()
-        )
+        parts = np.split(u, self._starts)
+        advection = self._advection(parts)
+        v1, v2, T = (self._integral @ (advection @ parts[i]) for i in CARRIED)
         interior = self._linear @ u + np.r_[v1, v2, np.zeros(self._bases[2].N), T]
         return self._free @ interior - self._heating @ z + self._fixed @ u - self._boundary_values
 
     def residual_jacobians(self, u: Array, z: Array) -> tuple[Matrix, Matrix]:
-        velocity, fields = self._at_points(u)
-        carried = advection.assemble(self._basis, velocity=velocity)
+        parts = np.split(u, self._starts)
+        carried = self._integral @ self._advection(parts)
         carrier = {
-            (i, axis): weighted_mass.assemble(self._basis, weight=field.grad[axis])
-            for i, field in fields.items()
+            (i, axis): self._weighted(self._gradient[axis] @ parts[i], self._value)
+            for i in CARRIED
             for axis in (0, 1)
         }
         nonlinear = self._assemble({(i, i): carried for i in CARRIED}) + self._assemble(carrier)
@@ -210,11 +224,11 @@ class ThermalFluid(QuadraticObjective):
     def residual_hessians(
         self, u: Array, z: Array, adjoint: Array
     ) -> tuple[Matrix, Matrix, Matrix]:
-        _, multipliers = self._at_points(self._free @ adjoint)
+        multipliers = np.split(self._free @ adjoint, self._starts)
         half = self._assemble(  # (v . grad f) is bilinear in the velocity and the field
             {
-                (axis, i): derivative(axis).assemble(self._basis, weight=multiplier)
-                for i, multiplier in multipliers.items()
+                (axis, i): self._weighted(self._value @ multipliers[i], self._gradient[axis])
+                for i in CARRIED
                 for axis in (0, 1)
             }
         )

@@ -18,6 +18,24 @@ def test_every_derivative(example):
     assert min(hdsa.check_derivatives(example(cells=6), rng=0).values()) > 1.9
 
 
+def test_every_derivative_with_the_printed_walls():
+    assert min(hdsa.check_derivatives(ThermalFluid(6, walls="printed"), rng=0).values()) > 1.9
+
+
+@pytest.mark.parametrize(("walls", "transfer"), [("code", 1 / 72), ("printed", -1)])
+def test_heat_through_the_walls(walls, transfer):
+    """At rest with T = 3 and z = 1, the residual is the integral of transfer (T - z) phi."""
+    problem = ThermalFluid(6, walls=walls)
+    u = np.zeros(problem.state_mass.shape[0])
+    basis, _ = problem.fields(u)["T"]
+    u[-basis.N :] = 3
+    heat = problem.fields(problem.residual(u, np.ones(26)))["T"][1]
+    x1, x2 = basis.doflocs
+    # In the middle of an edge on a wall, phi has the integral 1/9.
+    middles = np.isclose(x1 % 1, 0) & np.isclose(6 * x2 % 1, 1 / 2)
+    assert_allclose(heat[middles], np.full(12, 2 * transfer / 9))
+
+
 def test_small_mistake_beside_a_stiffness_matrix_is_caught():
     class Mistaken(ConvectionDiffusionReaction):
         def residual_jacobians(self, u, z):
@@ -63,6 +81,13 @@ def test_thermal_fluid_reference(thermal_fluid):
     assert [float(f"{sigma:.6g}") for sigma in modes.singular_values] == expected
 
 
+def test_thermal_fluid_reference_with_the_printed_walls():
+    problem = ThermalFluid(12, walls="printed")
+    optimum = hdsa.optimize(problem, check=False)
+    sigma = hdsa.gsvd(optimum.sensitivity(), problem.weights(optimum), 2, rng=0).singular_values
+    assert sigma[1] / sigma[0] == pytest.approx(0.424, abs=5e-4)
+
+
 @pytest.mark.parametrize(
     ("example", "size"), [(ConvectionDiffusionReaction, 1e-5), (ThermalFluid, 1e-5)]
 )
@@ -98,6 +123,7 @@ def test_thermal_fluid_weight_against_its_dense_definition(noise):
     [
         (ThermalFluid, "cells", 10),
         (ThermalFluid, "reynolds", 0),
+        (ThermalFluid, "walls", "paper"),
         (ConvectionDiffusionReaction, "diffusion", -1),
         (ConvectionDiffusionReaction, "beta1", np.nan),
         (Illustrative, "cells", 0),

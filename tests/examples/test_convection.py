@@ -1,0 +1,50 @@
+"""Section 5.2 on the paper's mesh, and the measurements that its notebook relies on."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hdsa
+from hdsa.examples import ConvectionDiffusionReaction
+from support.convection import counting, parameter_distance
+from support.dense import norms
+
+
+def test_values_on_the_papers_mesh_stay_as_they_are():
+    """A regression test: the paper prints no such digits.
+
+    They come from a separate SciPy prototype of the same discretization, which is not in this
+    repository. Each is held to half a unit of its last place. test_examples.py has 24 cells.
+    """
+    problem = ConvectionDiffusionReaction(cells=99)
+    optimum = hdsa.optimize(problem)
+    modes = hdsa.gsvd(optimum.sensitivity(), problem.weights(optimum), 54, rng=0)
+    assert optimum.objective == pytest.approx(7.447316e-4, abs=5e-11)
+    expected = [275.83228, 264.04573, 231.99919, 39.83739]
+    assert_allclose(modes.singular_values[[0, 1, 2, 53]], expected, atol=5e-6, rtol=0)
+
+
+@pytest.mark.parametrize("solver", [hdsa.gsvd, hdsa.randomized_gsvd])
+def test_count_of_inversions_is_that_of_a_callback(toy, solver):
+    calls = []
+
+    def solve(r):
+        calls.append(r)
+        return np.linalg.solve(toy.H, r)
+
+    sensitivity = hdsa.Sensitivity(toy.z, toy.M_z, toy.S, toy.g, toy.J_uu, hdsa.inverse(solve))
+    counted, widths = counting(sensitivity)
+    calls.clear()  # the constructor has tried the callback
+    solver(counted, toy.weights(), 2, rng=0)
+    assert sum(widths) == len(calls) > 0
+
+
+def test_parameter_distance_against_the_dense_metric(toy):
+    sensitivity, weights = toy.sensitivity(), toy.weights()
+    exact = hdsa.gsvd(sensitivity, weights, 3, rng=0)
+    rough = hdsa.randomized_gsvd(sensitivity, weights, 3, oversampling=0, iterations=0, rng=0)
+    a, b = toy.parameters(exact), toy.parameters(rough)
+    expected = np.minimum(norms(a - b, toy.M_theta), norms(a + b, toy.M_theta))
+    found = parameter_distance(exact, rough, 3, toy.L, lambda s: np.linalg.solve(toy.precision, s))
+    assert expected.min() > 1e-3
+    assert_allclose(found, expected, rtol=1e-9)
