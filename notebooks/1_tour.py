@@ -11,91 +11,252 @@
 # %% [markdown]
 # # 1. A tour: which model errors matter?
 #
-# You have optimized a control with a PDE model, and you know that the model is wrong. You do
-# not know how. Some errors would leave your optimum where it is, and others would move it far.
-# Hart and van Bloemen Waanders ([arXiv:2210.09037](https://arxiv.org/abs/2210.09037)) show how
-# to list the dangerous ones, worst first, without ever running a better model.
+# You have optimized a control with a PDE model. You know that the model is wrong, but not how.
+# Some errors would leave your optimum where it is, and others would move it far. **Which errors
+# move it most?** Hart and van Bloemen Waanders
+# ([arXiv:2210.09037](https://arxiv.org/abs/2210.09037), "the paper") show how to list them, worst
+# first, without running a better model.
+#
+# At the end you will have found the worst error of one model, and will know how to read the
+# number that comes with it. You need finite elements and the ordinary singular value
+# decomposition (SVD), but not the paper. The [notation](../docs/notation.md) has a page of its own.
+#
+# ## The problem
+#
+# On the unit square, with the coordinates $x_1$ and $x_2$, we choose a source $z$, the *control*.
+# The *state* $u$ then diffuses, drifts upward with the velocity $v$, and reacts:
+#
+# $$-\Delta u + v \cdot \nabla u = z + u^3 + u,
+#   \qquad v = (\cos 2\pi x_1,\ 1 + \cos^2 2\pi x_2),$$
+#
+# with $u = 0$ at the bottom and $\partial u / \partial n = 0$ on the other sides. This is our
+# *model*, and we write $u = \mathcal S(z)$ for its solution. We want the state close to a target,
+# from a source that is not too large or rough. So we minimize the *objective*
+#
+# $$J(u, z) = \int \tfrac12 (u - u_\text{target})^2
+#   + \tfrac{10^{-6}}{2} \bigl(z^2 + |\nabla z|^2\bigr),
+#   \qquad u_\text{target} = (3 x_1^2 - 3 x_1^3)(2 x_2 - x_2^2),$$
+#
+# subject to $u = \mathcal S(z)$. The optimal source is $\bar z$, and its state is $\bar u$.
+#
+# We use bilinear elements on 16 × 16 squares. From here on, $u$ and $z$ are vectors of nodal
+# values, $M$ and $K$ are the mass and stiffness matrices, and $\|z\| = \sqrt{z^\top M z}$ is the
+# $L^2$ norm. (`Report` records what the notebooks check, for the
+# [table of results](../docs/replication.md).)
 
 # %%
 import matplotlib.pyplot as plt
+import numpy as np
+import scipy.sparse as sp
 
 import hdsa
 from hdsa.examples import ConvectionDiffusionReaction, plotting
 from support.dense import norms
-from support.report import Report
+from support.report import Report, below
 
 # %% tags=["parameters"]
 seed = 0
 output = None
 
-# %% [markdown]
-# ## The question
-#
-# A source $z$ is chosen so that the solution $u$ of a transport equation meets a target.
-# We take the problem of Section 5.2 on a small mesh.
-
 # %%
 report = Report("1_tour", output)
 problem = ConvectionDiffusionReaction(cells=16)
+basis, M, K = problem.state_basis, problem.state_mass, problem.state_stiffness
 optimum = hdsa.optimize(problem)
-optimum
+z_bar, u_bar = optimum.control, optimum.state
+
+figure, axes = plt.subplots(1, 2, figsize=(8, 3.1))
+plotting.field(axes[0], basis, z_bar, r"optimal source $\bar z$")
+plotting.field(axes[1], basis, u_bar, r"its state $\bar u$")
 
 # %% [markdown]
-# Suppose that the true state is $u + \delta(z)$. Which *discrepancy* $\delta$ of unit size moves
-# the optimal source most?
+# The source feeds the hill that we asked for on the right. On the left it is a sink, which keeps
+# the state down.
 #
-# ## The answer
+# ## What a discrepancy is
 #
-# The *sensitivity* maps a discrepancy to the change of the optimum. The *weights* say what unit
-# size means. The answer is the leading singular triplet: $\delta_1$ moves the optimum by
-# $\sigma_1 w_1$.
+# Suppose that nature answers the source $z$ with the state $\mathcal S(z) + \delta(z)$. The
+# difference $\delta$ is the *model discrepancy*. A wrong coefficient causes one, and so does a term
+# that we have left out. We need not name the cause: $\delta$ is its effect on the solution.
+#
+# A discrepancy is not one field, but a field *for each source*. We describe it by a long vector
+# $\theta$ of coefficients, which holds its value at $\bar z$ and its slope in $z$. If we knew
+# $\theta$, we would minimize $J(\mathcal S(z) + \delta(z), z)$, and find another optimum. For a
+# small $\theta$ the change is linear:
+#
+# $$\text{new optimum} \approx \bar z + F' \theta .$$
+#
+# The matrix $F'$ is the *sensitivity*. It needs only our model, as
+# [notebook 2](2_sensitivity.ipynb) shows.
+#
+# Twice the error moves the optimum twice as far, so we must compare errors of the same size. We
+# measure size by a norm $\sqrt{\theta^\top M_\theta \theta}$, and choose the matrix $M_\theta$ so
+# that errors that we find implausible have a large norm. Our question is now a precise one:
+#
+# $$\text{maximize } \|F' \theta\| \quad \text{over all } \theta
+#   \text{ with } \theta^\top M_\theta \theta = 1 .$$
+#
+# ## The generalized SVD
+#
+# If both norms were Euclidean, the first singular vector of $F'$ would be the answer. We can make
+# them so. Take the Cholesky factors $M_\theta = R_\theta^\top R_\theta$ and $M = R^\top R$. Then
+# the norm of $\theta$ is the Euclidean length of $R_\theta \theta$, and that of $z$ is the length
+# of $R z$. In these coordinates the sensitivity is $R F' R_\theta^{-1}$. Take its ordinary SVD, and
+# multiply the right singular vectors by $R_\theta^{-1}$ and the left ones by $R^{-1}$. This gives
+#
+# $$F' \theta_i = \sigma_i w_i, \qquad \sigma_1 \ge \sigma_2 \ge \dots \ge 0,$$
+#
+# where the $\theta_i$ are orthonormal in $M_\theta$, and the $w_i$ in $M$. That is the
+# *generalized SVD* (GSVD): an SVD in norms of our choice. We call $(\sigma_i, \theta_i, w_i)$
+# *mode* $i$. The error $\theta_1$ is the worst of norm 1. It moves the optimum by the distance
+# $\sigma_1$ in the direction $w_1$. The worst error orthogonal to it is $\theta_2$, and so on.
+#
+# Here is a toy that we can draw, with two coefficients, two controls and $M = I$.
 
 # %%
-modes = hdsa.gsvd(optimum.sensitivity(), problem.weights(optimum), rank=5, rng=seed)
-modes
+F = np.array([[1.0, 2.0], [-0.3, 1.8]])
+M_theta = np.diag([1 / 4, 4])  # errors in the second coefficient are less plausible
+
+R_theta = np.linalg.cholesky(M_theta).T
+W, sigma, Vt = np.linalg.svd(F @ np.linalg.inv(R_theta))
+thetas = np.linalg.solve(R_theta, Vt.T)
+
+angles = np.linspace(0, 2 * np.pi, 200)
+ball = np.linalg.solve(R_theta, [np.cos(angles), np.sin(angles)])  # all θ of norm 1
+
 
 # %%
-change = modes.singular_values[0] * modes.control_vectors[:, 0]
-panels = {
-    r"optimal source $\bar z$": optimum.control,
-    r"worst discrepancy $\delta_1(\bar z)$": modes.discrepancy(optimum.control)[:, 0],
-    r"its effect $\sigma_1 w_1$": change,
-}
-figure, axes = plt.subplots(1, 3, figsize=(11, 3))
-for ax, (title, values) in zip(axes, panels.items(), strict=True):
-    plotting.field(ax, problem.state_basis, values, title)
+def draw(ax, curve, arrows, labels, **text):
+    ax.fill(*curve, facecolor="0.92", edgecolor="0.4")
+    for tip, label, colour in zip(arrows.T, labels, ["C3", "C0"], strict=True):
+        ax.arrow(0, 0, *tip, color=colour, width=0.025, length_includes_head=True)
+        ax.text(*(tip + 0.4 * tip / np.hypot(*tip)), label, color=colour, ha="center", va="center")
+    ax.set(aspect="equal", xlim=(-3, 3), ylim=(-1.7, 1.7), **text)
+
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.1))
+draw(left, ball, thetas, [r"$\theta_1$", r"$\theta_2$"], title="the errors of norm 1")
+draw(right, F @ ball, W * sigma, [r"$\sigma_1 w_1$", r"$\sigma_2 w_2$"], title="their effects")
+left.set(xlabel="first coefficient", ylabel="second coefficient")
+_ = right.set(xlabel="move of the first control", ylabel="move of the second")
 
 # %% [markdown]
-# The errors that matter lie along the bottom edge, where the state is pinned to zero and it takes
-# a strong source to make up for them.
+# On the left is the "unit circle" of our norm. It is flat, because we allow the first coefficient
+# to reach 2, and the second only ½. The two arrows have the same norm and are orthogonal in it,
+# although they do not look so. $F'$ maps this curve to the ellipse on the right, whose half-axes
+# are $\sigma_1 w_1$ and $\sigma_2 w_2$.
 #
-# ## Is it true?
+# The second column of `F` is the larger, yet $\theta_1$ lies mostly along the first coefficient.
+# **The worst error depends on what we find plausible**, and not on the model alone.
 #
-# Put a small multiple of that discrepancy into the model, and optimize again.
+# ## The worst errors of our model
+#
+# Two matrices, the *weights*, make up $M_\theta$. The squared norm of a discrepancy is the mean of
+# $\delta(z)^\top L\, \delta(z)$ over random sources $z$, with the mean $\bar z$ and the covariance
+# $\Gamma$. We take the paper's choice,
+#
+# $$L = M + 10^{-3} K + 50\, \Pi^\top \Pi, \qquad \Gamma^{-1} = M + 10^{-6} K,$$
+#
+# where $\Pi$ picks the nodes at the bottom. So an error counts as large if it is large in $L^2$,
+# if it is rough, or if it breaks the boundary condition, which we trust.
+#
+# Even on this mesh $\theta$ has 83,810 entries, and on the paper's it has $10^8$. Cholesky factors
+# of $M_\theta$ are out of reach, and the paper's main work is to do without them. `hdsa.gsvd`
+# forms neither $F'$ nor $M_\theta$.
 
 # %%
-t, M = 1e-6, problem.control_mass
-delta = modes.combine([t, 0, 0, 0, 0])
-moved = hdsa.optimize(problem, tol=1e-11, discrepancy=delta)
-error = norms(moved.control - optimum.control - t * change, M) / norms(t * change, M)
-assert modes.residuals.max() <= 1e-6
-report.claim(
-    "The leading mode predicts where a new optimization ends",
+bottom = sp.diags(1.0 * (basis.doflocs[1] == 0))
+L, precision = M + 1e-3 * K + 50 * bottom, M + 1e-6 * K
+sensitivity = optimum.sensitivity()
+modes = hdsa.gsvd(sensitivity, hdsa.Weights(L, precision), rank=5, rng=seed)
+print("σ:", modes.singular_values.round(1))
+
+# %%
+worst = modes.discrepancy(z_bar)[:, 0]
+move = modes.singular_values[0] * modes.control_vectors[:, 0]
+
+figure, axes = plt.subplots(1, 2, figsize=(8, 3.1))
+plotting.field(axes[0], basis, worst, r"the worst error, at $\bar z$")
+plotting.field(axes[1], basis, move, r"its effect on the source, $\sigma_1 w_1$")
+
+# %% [markdown]
+# Look at where the error lies, and at the signs. It sits just above the bottom. The state is pinned
+# to zero there, so it takes a strong source to make up for an error, and the source moves
+# against it. To trust $\bar z$, you should first check the model in that strip. The $\sigma_i$
+# fall slowly, so the next few errors are nearly as bad.
+#
+# ## What σ means
+#
+# $\sigma_1$ is the move of the source, in $L^2$, *per unit of the norm that we chose*. Nothing says
+# that the real error has the norm 1. To get a physical statement, scale the mode to a size that
+# you can judge. Say that the error at $\bar z$ is 1 % of the state.
+
+# %%
+t = 0.01 * norms(u_bar, M) / norms(worst, M)
+print(f"At norm 1, the error is {norms(worst, M) / norms(u_bar, M):.1f} times the state.")
+print(f"At norm {t:.4f} it is 1% of the state,", end=" ")
+print(f"and F′ moves the source by {t * norms(move, M) / norms(z_bar, M):.0%}.")
+
+# %% [markdown]
+# That ratio, not $\sigma_1$ itself, is the number to quote. Keep three things in mind.
+#
+# - **The scale of σ is a convention.** Multiply $L$ by 100, and every error of norm 1 is ten times
+#   smaller. So is every $\sigma_i$, although the physics is the same. The shapes of the modes and
+#   the ratios $\sigma_i / \sigma_1$ stay. Compare two values of σ only under the same weights.
+#   The [tutorial](beyond_own_problem.ipynb) builds weights in physical units.
+# - **It is a worst case.** It does not say that the model has this error, or any.
+# - **It is a derivative.** It holds for small errors, and how small must be tried.
+#
+# ## Checks
+#
+# So let us try. We put $t\,\theta_1$ into the model for a small number $t$, optimize again, and
+# compare the real move with $t\,\sigma_1 w_1$.
+
+# %%
+t = 1e-6
+moved = hdsa.optimize(problem, tol=1e-11, discrepancy=modes.combine([t, 0, 0, 0, 0]))
+error = norms(moved.control - z_bar - t * move, M) / norms(t * move, M)
+assert modes.residuals.max() <= 1e-6  # the modes have converged
+report.question(
+    "Does the leading mode predict where a new optimization ends?",
     error < 0.01,
-    f"to {error:.2%}, at {t:g} times the mode",
+    f"for the mode times {t:g}, the predicted move has a relative error {below(error, 0.01)}",
 )
 
 # %% [markdown]
+# ## Try it
+#
+# 1. In the toy, set `M_theta = np.eye(2)`. The left curve becomes a circle, and the GSVD the
+#    ordinary SVD. Where does $\theta_1$ point now?
+# 2. Pass `100 * L` to `hdsa.Weights`. Which of the printed numbers change, and which do not?
+# 3. Raise `t` in the last cell, by factors of ten. The error grows until the check stops you.
+#
 # ## Where to go next
 #
-# | To | Read |
+# The numbered notebooks follow the paper's sections, and are best read in order.
+#
+# | Notebook | Its question |
 # |---|---|
-# | see where the sensitivity comes from | [2](2_sensitivity.ipynb), [3](3_discretization.ipynb) |
-# | follow the two theorems | [4.1](4_1_kronecker.ipynb), [4.3](4_3_sketch.ipynb) |
-# | know the algorithm and its cost | [4.2](4_2_algorithm.ipynb), [4.4](4_4_cost.ipynb) |
-# | work with the modes | [4.5](4_5_modes.ipynb) |
-# | see the figures | [5.1](5_1_illustrative.ipynb), [5.2](5_2_convection.ipynb) |
-# | | [5.3](5_3_thermal_fluid.ipynb) |
-# | get modes to a tolerance | [the reduction](beyond_reduction.ipynb) |
-# | use your own model | [the tutorial](beyond_own_problem.ipynb) |
-# | use runs of a better model | [the update](beyond_update.ipynb) |
+# | [2](2_sensitivity.ipynb) | Where does $F'$ come from? |
+# | [3](3_discretization.ipynb) | What are $\theta$ and $M_\theta$? |
+# | [4.1](4_1_kronecker.ipynb) | How can a matrix as large as $M_\theta$ be inverted? |
+# | [4.2](4_2_algorithm.ipynb) | How do a few random vectors find the leading modes? |
+# | [4.3](4_3_sketch.ipynb) | How do we draw those vectors, if they are too long to store? |
+# | [4.4](4_4_cost.ipynb) | How many PDE solves does it take? |
+# | [4.5](4_5_modes.ipynb) | How do we turn a mode into pictures? |
+# | [5.1](5_1_illustrative.ipynb) | How well does $F'$ predict the effect of a known error? |
+# | [5.2](5_2_convection.ipynb) | What are the modes of this page's problem, on the paper's mesh? |
+# | [5.3](5_3_thermal_fluid.ipynb) | What are those of a heated flow? |
+#
+# The others go beyond the paper. If you have a model of your own, start with the tutorial.
+#
+# | Notebook | Its question |
+# |---|---|
+# | [Tutorial](beyond_own_problem.ipynb) | How do I analyse my own model? |
+# | [Reduction](beyond_reduction.ipynb) | How does `hdsa.gsvd` get modes to a tolerance? |
+# | [Update](beyond_update.ipynb) | How do a few runs of a better model correct the optimum? |
+# | [Bounds](guide_bounds.ipynb) | What if the control has bounds? |
+# | [Heat](guide_heat.ipynb) | What if the model runs in time? |
+# | [Subsurface](guide_subsurface.ipynb) | What if I estimate a coefficient from data? |
+#
+# Next: [2. The derivative of an optimum](2_sensitivity.ipynb).

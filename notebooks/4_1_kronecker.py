@@ -32,15 +32,15 @@
 # - **What $\theta$ does.** It moves the optimum by $F'\theta = -H^{-1} B \theta$, to first order.
 #   $B\theta$ is the change of the objective's gradient in $z$, and $H$ is its Hessian
 #   ([Section 2](2_sensitivity.ipynb)).
-# - **How large $\theta$ is.** We measure an error of the state by $\delta^T L \delta$, and average
-#   that over controls of mean $\bar z$ and covariance $\Gamma$. The *weights* $L$ and $\Gamma$ are
-#   positive definite, and ours to choose. The average is $\theta^T M_\theta \theta$
+# - **How large $\theta$ is.** We measure an error of the state by $\delta^\top L \delta$, and
+#   average that over controls of mean $\bar z$ and covariance $\Gamma$. The *weights* $L$ and
+#   $\Gamma$ are positive definite, and ours to choose. The average is $\theta^\top M_\theta \theta$
 #   ([Section 3](3_discretization.ipynb)).
 #
-# Why the inverse? Suppose that we watch one number, $r^T F' \theta$, such as the move at one node.
-# Which $\theta$ of size 1 makes it largest? With a Lagrange multiplier $\lambda$, the condition is
-# $F'^T r = \lambda M_\theta \theta$. So the worst discrepancy is a multiple of
-# $M_\theta^{-1} B^T v$, where $v = -H^{-1} r$. That is the vector we want.
+# Why the inverse? Suppose that we watch one number, $r^\top F' \theta$, such as the move at one
+# node. Which $\theta$ of size 1 makes it largest? With a Lagrange multiplier $\lambda$, the
+# condition is $F'^\top r = \lambda M_\theta \theta$. So the worst discrepancy is a multiple of
+# $M_\theta^{-1} B^\top v$, where $v = -H^{-1} r$. That is the vector we want.
 
 # %%
 import matplotlib.pyplot as plt
@@ -70,30 +70,32 @@ np.kron([[1, 2], [0, 10]], [[1, 2, 3], [4, 5, 6]])
 #
 # 1. **Multiply factor by factor:** $(A_1 \otimes A_2)(A_3 \otimes A_4) = A_1 A_3 \otimes A_2 A_4$,
 #    if the sizes fit.
-# 2. **Transpose and invert factor by factor:** $(A_1 \otimes A_2)^T = A_1^T \otimes A_2^T$, and
+# 2. **Transpose and invert factor by factor:**
+#    $(A_1 \otimes A_2)^\top = A_1^\top \otimes A_2^\top$, and
 #    $(A_1 \otimes A_2)^{-1} = A_1^{-1} \otimes A_2^{-1}$.
 # 3. **A long vector is a matrix in disguise.** If a vector lists the rows of $\Theta$, then
-#    $A_1 \otimes A_2$ times that vector lists the rows of $A_1 \Theta A_2^T$.
+#    $A_1 \otimes A_2$ times that vector lists the rows of $A_1 \Theta A_2^\top$.
 #
 # Write $\mu = M_z \bar z$ for short, and $I_m$ for the identity matrix of size $m$. By rule 3,
-# $I_m \otimes \mu^T$ takes the rows of $\Theta$ to $\Theta \mu$. So the discrepancy at $\bar z$ is
+# $I_m \otimes \mu^\top$ takes the rows of $\Theta$ to $\Theta \mu$. So the discrepancy at $\bar z$
+# is
 #
-# $$\delta(\bar z, \theta) = \begin{pmatrix} I_m & I_m \otimes \mu^T \end{pmatrix} \theta .$$
+# $$\delta(\bar z, \theta) = \begin{pmatrix} I_m & I_m \otimes \mu^\top \end{pmatrix} \theta .$$
 #
 # [Section 3](3_discretization.ipynb) squares such a $\delta$ and averages it, and finds
 #
-# $$M_\theta = \begin{pmatrix} L & L \otimes \mu^T \\ L \otimes \mu & L \otimes E \end{pmatrix},
-#   \qquad E = M_z \Gamma M_z + \mu \mu^T . \tag{10}$$
+# $$M_\theta = \begin{pmatrix} L & L \otimes \mu^\top \\ L \otimes \mu & L \otimes E \end{pmatrix},
+#   \qquad E = M_z \Gamma M_z + \mu \mu^\top . \tag{10}$$
 #
 # ## Deriving the inverse
 #
 # **Step 1: eliminate.** Subtract $I_m \otimes \mu$ times the first block row from the second. By
-# rule 1, that clears $L \otimes \mu$, and takes $L \otimes \mu \mu^T$ off the last block. Do the
+# rule 1, that clears $L \otimes \mu$, and takes $L \otimes \mu \mu^\top$ off the last block. Do the
 # same with the columns. As in any Gaussian elimination, we have then factored the matrix:
 #
 # $$M_\theta = \begin{pmatrix} I & 0 \\ I_m \otimes \mu & I \end{pmatrix}
 #   \begin{pmatrix} L & 0 \\ 0 & L \otimes M_z \Gamma M_z \end{pmatrix}
-#   \begin{pmatrix} I & I_m \otimes \mu^T \\ 0 & I \end{pmatrix}.$$
+#   \begin{pmatrix} I & I_m \otimes \mu^\top \\ 0 & I \end{pmatrix}.$$
 #
 # The right factor replaces $\theta_0$, the discrepancy at $z = 0$, with the discrepancy at
 # $\bar z$. So the middle factor says that this value and the slope $\Theta$ are measured apart.
@@ -101,22 +103,22 @@ np.kron([[1, 2], [0, 10]], [[1, 2, 3], [4, 5, 6]])
 # **Step 2: invert each factor.** In the outer two, only the sign of $\mu$ changes. For the middle
 # one we use rule 2, and write $D = M_z^{-1} \Gamma^{-1} M_z^{-1}$. The order is reversed:
 #
-# $$M_\theta^{-1} = \begin{pmatrix} I & -I_m \otimes \mu^T \\ 0 & I \end{pmatrix}
+# $$M_\theta^{-1} = \begin{pmatrix} I & -I_m \otimes \mu^\top \\ 0 & I \end{pmatrix}
 #   \begin{pmatrix} L^{-1} & 0 \\ 0 & L^{-1} \otimes D \end{pmatrix}
 #   \begin{pmatrix} I & 0 \\ -I_m \otimes \mu & I \end{pmatrix}.$$
 #
 # **Step 3: multiply out**, by rule 1:
 #
-# $$M_\theta^{-1} = \begin{pmatrix} (1 + \mu^T D \mu)\, L^{-1} & -L^{-1} \otimes (D\mu)^T \\
+# $$M_\theta^{-1} = \begin{pmatrix} (1 + \mu^\top D \mu)\, L^{-1} & -L^{-1} \otimes (D\mu)^\top \\
 #   -L^{-1} \otimes D\mu & L^{-1} \otimes D \end{pmatrix}.$$
 #
-# **Step 4: name the pieces.** Write $\beta$ for the number $\mu^T D \mu$, and take the
+# **Step 4: name the pieces.** Write $\beta$ for the number $\mu^\top D \mu$, and take the
 # factor $1 + \beta$ out of all four blocks. That is **Theorem 1**:
 #
-# $$M_\theta^{-1} = (1 + \beta) \begin{pmatrix} L^{-1} & -L^{-1} \otimes x^T \\
+# $$M_\theta^{-1} = (1 + \beta) \begin{pmatrix} L^{-1} & -L^{-1} \otimes x^\top \\
 #   -L^{-1} \otimes x & L^{-1} \otimes N \end{pmatrix}, \tag{11}$$
 #
-# $$\beta = \bar z^T \Gamma^{-1} \bar z, \qquad
+# $$\beta = \bar z^\top \Gamma^{-1} \bar z, \qquad
 #   N = \frac{M_z^{-1} \Gamma^{-1} M_z^{-1}}{1 + \beta}, \qquad
 #   x = N \mu = \frac{M_z^{-1} \Gamma^{-1} \bar z}{1 + \beta}.$$
 #
@@ -124,7 +126,7 @@ np.kron([[1, 2], [0, 10]], [[1, 2, 3], [4, 5, 6]])
 # the vector $x$ in another way, which identity 2 below shows to be the same:
 #
 # $$x = M_z^{-1} (\Gamma^{-1} - G) \bar z, \qquad
-#   G = \frac{\Gamma^{-1} \bar z \bar z^T \Gamma^{-1}}{1 + \beta}.$$
+#   G = \frac{\Gamma^{-1} \bar z \bar z^\top \Gamma^{-1}}{1 + \beta}.$$
 #
 # (The paper also uses $N$ as an index, and $\beta$ for a smoothness. We
 # [do not](../docs/notation.md).)
@@ -178,31 +180,31 @@ for ax, (title, matrix) in zip(axes, panels.items(), strict=True):
 # The paper goes the other way: it states (11), and multiplies it by (10). It needs four identities.
 #
 # $$\begin{aligned}
-#   &\text{1.} & \bar z^T M_z x &= \frac{\beta}{1 + \beta}, \\
+#   &\text{1.} & \bar z^\top M_z x &= \frac{\beta}{1 + \beta}, \\
 #   &\text{2.} & (\Gamma^{-1} - G)\, \bar z &= \frac{\Gamma^{-1} \bar z}{1 + \beta}, \\
 #   &\text{3.} & E x &= M_z \bar z, \\
-#   &\text{4.} & \bar z \bar z^T (\Gamma^{-1} - G) &= \frac{\bar z \bar z^T \Gamma^{-1}}{1 + \beta}.
-#   \end{aligned}$$
+#   &\text{4.} & \bar z \bar z^\top (\Gamma^{-1} - G) &= \frac{\bar z \bar z^\top \Gamma^{-1}}{1 +
+#   \beta}. \end{aligned}$$
 #
 # Start with the second. In $G \bar z$, the last three factors make the number $\beta$. So
 # $G \bar z = \frac{\beta}{1 + \beta} \Gamma^{-1} \bar z$, and subtracting that from
 # $\Gamma^{-1} \bar z$ gives identity 2. Its left side is $M_z x$, and the others follow from it:
 #
-# - For identity 1, multiply it by $\bar z^T$.
-# - For identity 3, multiply it by $M_z (\Gamma + \bar z \bar z^T)$. The left side becomes $Ex$, and
-#   the right side $M_z (\bar z + \beta \bar z) / (1 + \beta)$.
+# - For identity 1, multiply it by $\bar z^\top$.
+# - For identity 3, multiply it by $M_z (\Gamma + \bar z \bar z^\top)$. The left side becomes $Ex$,
+#   and the right side $M_z (\bar z + \beta \bar z) / (1 + \beta)$.
 # - For identity 4, transpose it, and multiply by $\bar z$ from the left.
 #
 # Now multiply (10) by (11). By rule 1, $L$ meets $L^{-1}$ in every block:
 #
 # $$M_\theta M_\theta^{-1} = (1 + \beta) \begin{pmatrix}
-#   (1 - \mu^T x)\, I_m & I_m \otimes (N\mu - x)^T \\
-#   I_m \otimes (\mu - Ex) & I_m \otimes (EN - \mu x^T) \end{pmatrix}.$$
+#   (1 - \mu^\top x)\, I_m & I_m \otimes (N\mu - x)^\top \\
+#   I_m \otimes (\mu - Ex) & I_m \otimes (EN - \mu x^\top) \end{pmatrix}.$$
 #
-# Each identity settles one block. The first makes $1 - \mu^T x = 1 / (1 + \beta)$. The second and
-# third make the blocks off the diagonal zero. In the last block,
-# $EN = (I_n + M_z \bar z \bar z^T \Gamma^{-1} M_z^{-1}) / (1 + \beta)$, and by the fourth identity
-# $\mu x^T$ is the second of these two terms. So the product is $I$.
+# Each identity settles one block. The first makes $1 - \mu^\top x = 1 / (1 + \beta)$. The second
+# and third make the blocks off the diagonal zero. In the last block,
+# $EN = (I_n + M_z \bar z \bar z^\top \Gamma^{-1} M_z^{-1}) / (1 + \beta)$, and by the fourth
+# identity $\mu x^\top$ is the second of these two terms. So the product is $I$.
 #
 # Here are the two sides of each identity. Expect them to differ only by rounding.
 
@@ -225,22 +227,22 @@ for number, (left, right) in enumerate(identities, 1):
 # subscripts on $J$ be derivatives. The derivative of $\delta$ in $z$ is $\Theta M_z$, so the chain
 # rule gives the gradient
 #
-# $$\nabla_z \hat J = \bigl(\mathcal S'(z) + \Theta M_z\bigr)^T J_u + J_z . \tag{12}$$
+# $$\nabla_z \hat J = \bigl(\mathcal S'(z) + \Theta M_z\bigr)^\top J_u + J_z . \tag{12}$$
 #
 # At the optimum, write $S = \mathcal S'(\bar z)$ and $g = J_u$. Now switch on a small $\theta$. It
 # enters (12) through $\Theta$, and through the state at which $J_u$ and $J_z$ are evaluated, which
 # shifts by $\delta(\bar z, \theta)$. To first order, the gradient changes by
 #
-# $$B\theta = (S^T J_{uu} + J_{zu})\, \delta(\bar z, \theta) + M_z \Theta^T g . \tag{13}$$
+# $$B\theta = (S^\top J_{uu} + J_{zu})\, \delta(\bar z, \theta) + M_z \Theta^\top g . \tag{13}$$
 #
 # Like the paper, we take $J_{zu} = 0$, as it is when $J$ is a misfit in $u$ plus a penalty on $z$.
-# (The package does not need that.) By rule 3, $g^T \otimes M_z$ takes the rows of $\Theta$ to
-# $M_z \Theta^T g$. So the $n \times p$ matrix $B$ and, by rule 2, its transpose are
+# (The package does not need that.) By rule 3, $g^\top \otimes M_z$ takes the rows of $\Theta$ to
+# $M_z \Theta^\top g$. So the $n \times p$ matrix $B$ and, by rule 2, its transpose are
 #
-# $$B = S^T J_{uu} \begin{pmatrix} I_m & I_m \otimes \mu^T \end{pmatrix}
-#   + \begin{pmatrix} 0 & g^T \otimes M_z \end{pmatrix}, \tag{14}$$
+# $$B = S^\top J_{uu} \begin{pmatrix} I_m & I_m \otimes \mu^\top \end{pmatrix}
+#   + \begin{pmatrix} 0 & g^\top \otimes M_z \end{pmatrix}, \tag{14}$$
 #
-# $$B^T = \begin{pmatrix} I_m \\ I_m \otimes \mu \end{pmatrix} J_{uu} S
+# $$B^\top = \begin{pmatrix} I_m \\ I_m \otimes \mu \end{pmatrix} J_{uu} S
 #   + \begin{pmatrix} 0 \\ g \otimes M_z \end{pmatrix}. \tag{15}$$
 
 # %%
@@ -251,30 +253,31 @@ B = S.T @ J_uu @ at_z_bar + np.hstack([np.zeros((n, m)), np.kron(g, M_z)])
 # %% [markdown]
 # ## The worst discrepancy
 #
-# We set out to find $M_\theta^{-1} B^T v$. With $f = J_{uu} S v$, a vector of length $m$, (15) is
+# We set out to find $M_\theta^{-1} B^\top v$. With $f = J_{uu} S v$, a vector of length $m$, (15)
+# is
 #
-# $$B^T v = \begin{pmatrix} f \\ f \otimes \mu \end{pmatrix}
+# $$B^\top v = \begin{pmatrix} f \\ f \otimes \mu \end{pmatrix}
 #   + \begin{pmatrix} 0 \\ g \otimes M_z v \end{pmatrix}.$$
 #
 # Apply (11) to each of the two terms, by rule 1:
 #
-# $$M_\theta^{-1} B^T v = (1 + \beta) \begin{pmatrix} (1 - x^T \mu)\, L^{-1} f \\
+# $$M_\theta^{-1} B^\top v = (1 + \beta) \begin{pmatrix} (1 - x^\top \mu)\, L^{-1} f \\
 #   L^{-1} f \otimes (N\mu - x) \end{pmatrix}
-#   + (1 + \beta) \begin{pmatrix} -(x^T M_z v)\, L^{-1} g \\
+#   + (1 + \beta) \begin{pmatrix} -(x^\top M_z v)\, L^{-1} g \\
 #   L^{-1} g \otimes N M_z v \end{pmatrix}.$$
 #
 # The paper computes with this formula, but we can go on. By identity 1,
-# $(1 + \beta)(1 - x^T \mu) = 1$, and by identity 2, $N\mu - x = 0$. In the second term, insert $x$
-# and $N$. Every $\beta$ cancels:
+# $(1 + \beta)(1 - x^\top \mu) = 1$, and by identity 2, $N\mu - x = 0$. In the second term, insert
+# $x$ and $N$. Every $\beta$ cancels:
 #
-# $$M_\theta^{-1} B^T v = \begin{pmatrix} L^{-1} f \\ 0 \end{pmatrix}
-#   + \begin{pmatrix} -(\bar z^T \Gamma^{-1} v)\, L^{-1} g \\
+# $$M_\theta^{-1} B^\top v = \begin{pmatrix} L^{-1} f \\ 0 \end{pmatrix}
+#   + \begin{pmatrix} -(\bar z^\top \Gamma^{-1} v)\, L^{-1} g \\
 #   L^{-1} g \otimes M_z^{-1} \Gamma^{-1} v \end{pmatrix}.$$
 #
-# Read $\theta_0$ off the top, and $\Theta = L^{-1} g\, (M_z^{-1} \Gamma^{-1} v)^T$ off the bottom.
-# Then this $\theta$ is the discrepancy
+# Read $\theta_0$ off the top, and $\Theta = L^{-1} g\, (M_z^{-1} \Gamma^{-1} v)^\top$ off the
+# bottom. Then this $\theta$ is the discrepancy
 #
-# $$\delta(z, \theta) = L^{-1} f + \bigl((z - \bar z)^T \Gamma^{-1} v\bigr)\, L^{-1} g .$$
+# $$\delta(z, \theta) = L^{-1} f + \bigl((z - \bar z)^\top \Gamma^{-1} v\bigr)\, L^{-1} g .$$
 #
 # It takes two solves with $L$, and no vector of length $p$. Compare it with the long way round, at
 # some control $z$. The two rows should be equal.
@@ -291,7 +294,7 @@ print(f"by the formula:      {short_way}\nby a solve with M_θ: {long_way}")
 # %% [markdown]
 # The package uses this last form, because cancelling on paper costs no digits. In floating point it
 # does, once $\beta$ is large, which means that $\bar z$ is large beside the spread of the controls.
-# Watch the factor $(1 + \beta)(1 - x^T \mu)$, which should be 1, as we scale $\bar z$ up.
+# Watch the factor $(1 + \beta)(1 - x^\top \mu)$, which should be 1, as we scale $\bar z$ up.
 
 # %%
 for scale in (1, 1e2, 1e3, 1e4, 1e5):

@@ -22,17 +22,17 @@
 # optimum is $\bar z$. An error of the model, a *discrepancy*, is described by a vector $\theta$ of
 # $p = m(n + 1)$ numbers ([Section 3](3_discretization.ipynb)). To first order it moves the optimum
 # by $F'\theta$, where $F' = -H^{-1} B$ is an $n \times p$ matrix. $H$ is the Hessian of the
-# objective, and $B\theta$ the change of its gradient. Each product with $F'$ or $F'^T$ costs PDE
+# objective, and $B\theta$ the change of its gradient. Each product with $F'$ or $F'^\top$ costs PDE
 # solves, so we can afford a few hundred.
 #
-# We measure a move $w$ by $w^T M_z w$, with the control's mass matrix, and a discrepancy by
-# $\theta^T M_\theta \theta$. The *generalized SVD* (GSVD) of the [tour](1_tour.ipynb) is the SVD in
-# these two norms:
+# We measure a move $w$ by $w^\top M_z w$, with the control's mass matrix, and a discrepancy by
+# $\theta^\top M_\theta \theta$. The *generalized SVD* (GSVD) of the [tour](1_tour.ipynb) is the SVD
+# in these two norms:
 #
-# $$F' = \sum_i \sigma_i\, w_i\, \theta_i^T M_\theta, \qquad
+# $$F' = \sum_i \sigma_i\, w_i\, \theta_i^\top M_\theta, \qquad
 #   \sigma_1 \ge \sigma_2 \ge \dots$$
 #
-# The $w_i$ are orthonormal in $M_z$, which means that $w_i^T M_z w_j$ is 1 for $i = j$ and
+# The $w_i$ are orthonormal in $M_z$, which means that $w_i^\top M_z w_j$ is 1 for $i = j$ and
 # otherwise 0. The $\theta_i$ are orthonormal in $M_\theta$. So $F'\theta_i = \sigma_i w_i$: the
 # discrepancy $\theta_i$ moves the optimum by $\sigma_i$, in the direction $w_i$. We want the first
 # $k$ of these *modes*.
@@ -71,7 +71,7 @@ exact_sigma, exact_w, exact_theta = toy.gsvd()
 #
 # **Sketch.** Apply $F'$ to a random vector $\omega$. By the sum above,
 #
-# $$F'\omega = \sum_i \sigma_i\, (\theta_i^T M_\theta\, \omega)\, w_i .$$
+# $$F'\omega = \sum_i \sigma_i\, (\theta_i^\top M_\theta\, \omega)\, w_i .$$
 #
 # The numbers in brackets are random, but each is multiplied by $\sigma_i$. So the result leans
 # toward the leading $w_i$. Take $d = k + \ell$ random vectors, the columns of $\Omega$. Then the
@@ -79,22 +79,23 @@ exact_sigma, exact_w, exact_theta = toy.gsvd()
 # *oversampling*, guard against an unlucky draw. Let $Q$ be a basis of that span, orthonormal in
 # $M_z$.
 #
-# **Sharpen.** Transposing the sum shows that $M_\theta^{-1} F'^T M_z$ leads back: it takes $w_i$ to
-# $\sigma_i \theta_i$. So a trip there and back multiplies each $w_i$ by $\sigma_i^2$, as in the
+# **Sharpen.** Transposing the sum shows that $M_\theta^{-1} F'^\top M_z$ leads back: it takes $w_i$
+# to $\sigma_i \theta_i$. So a trip there and back multiplies each $w_i$ by $\sigma_i^2$, as in the
 # power method. After $q$ such *subspace iterations*, the factors are $\sigma_i^{2q + 1}$, and the
 # leading modes stand out much more. We orthonormalize after each product, or all columns would turn
 # toward $w_1$.
 #
-# **Solve a small problem.** $Q Q^T M_z$ projects on the span of $Q$. If that span holds what
+# **Solve a small problem.** $Q Q^\top M_z$ projects on the span of $Q$. If that span holds what
 # matters, then
 #
-# $$F' \approx Q Q^T M_z F' = Q W^T, \qquad W = F'^T M_z Q .$$
+# $$F' \approx Q Q^\top M_z F' = Q W^\top, \qquad W = F'^\top M_z Q .$$
 #
 # Factor $M_\theta^{-1} W = Q_W R_W$, with $Q_W$ orthonormal in $M_\theta$. Then
-# $W^T = R_W^T Q_W^T M_\theta$. The matrix $R_W^T$ is only $d \times d$, so we can take its ordinary
-# SVD, $U_W \Sigma V_W^T$, with the singular values on the diagonal of $\Sigma$. Altogether,
+# $W^\top = R_W^\top Q_W^\top M_\theta$. The matrix $R_W^\top$ is only $d \times d$, so we can take
+# its ordinary SVD, $U_W \Sigma V_W^\top$, with the singular values on the diagonal of $\Sigma$.
+# Altogether,
 #
-# $$F' \approx (Q U_W)\, \Sigma\, (Q_W V_W)^T M_\theta .$$
+# $$F' \approx (Q U_W)\, \Sigma\, (Q_W V_W)^\top M_\theta .$$
 #
 # This has the shape of the GSVD. The columns of $Q U_W$ estimate the $w_i$, and those of $Q_W V_W$
 # the $\theta_i$.
@@ -102,15 +103,15 @@ exact_sigma, exact_w, exact_theta = toy.gsvd()
 # ## Algorithm 2: orthonormalizing in a weighted norm
 #
 # The tool that we need comes first. Given columns $Y$ and a positive definite $M$, we want $Y = QR$
-# with $Q^T M Q = I$. Any such pair has $Y^T M Y = R^T R$. So $R$ is a Cholesky factor, and the
-# method is called *CholQR*. The line numbers are the paper's.
+# with $Q^\top M Q = I$. Any such pair has $Y^\top M Y = R^\top R$. So $R$ is a Cholesky factor, and
+# the method is called *CholQR*. The line numbers are the paper's.
 #
 # | Line | Step |
 # |---|---|
 # | 1 | Take $Y$ and $M$. |
 # | 2 | Multiply: $Z = MY$. |
-# | 3 | Collect the inner products of all columns: $C = Y^T Z$. |
-# | 4 | Factor $C = R^T R$, with $R$ upper triangular. |
+# | 3 | Collect the inner products of all columns: $C = Y^\top Z$. |
+# | 4 | Factor $C = R^\top R$, with $R$ upper triangular. |
 # | 5 | Divide $R$ out: $Q = Y R^{-1}$. |
 # | 6 | Get $MQ = Z R^{-1}$, with no new product with $M$. |
 # | 7 | Hand back $Q$, $MQ$ and $R$. |
@@ -137,24 +138,24 @@ def algorithm_2(Y, M):
 # | 3 | Sketch: $Y = F' \Omega$. | |
 # | 4 | CholQR of $Y$ in $M_z$ gives $Q$ and $M_z Q$. | |
 # | 5 | Do lines 6 to 9, $q$ times over. | |
-# | 6 | Go back: $Y = F'^T M_z Q$. | $p$ |
+# | 6 | Go back: $Y = F'^\top M_z Q$. | $p$ |
 # | 7 | CholQR of $Y$ in $M_\theta^{-1}$ gives a new $Q$. Keep $M_\theta^{-1} Q$. | $p$ |
 # | 8 | Go forward: $Y = F' M_\theta^{-1} Q$. | |
 # | 9 | CholQR of $Y$ in $M_z$ gives $Q$ and $M_z Q$. | |
 # | 10 | The loop ends. | |
-# | 11 | Go back once more: $W = F'^T M_z Q$. | $p$ |
+# | 11 | Go back once more: $W = F'^\top M_z Q$. | $p$ |
 # | 12 | CholQR of $M_\theta^{-1} W$ in $M_\theta$ gives $Q_W$ and $R_W$. | $p$ |
-# | 13 | Take the small SVD, $R_W^T = U_W \Sigma V_W^T$. | |
+# | 13 | Take the small SVD, $R_W^\top = U_W \Sigma V_W^\top$. | |
 # | 14 | Form $U = Q U_W$ and $V = Q_W V_W$. | $p$ |
-# | 15 | Hand back $F' \approx U \Sigma V^T M_\theta$. | |
+# | 15 | Hand back $F' \approx U \Sigma V^\top M_\theta$. | |
 #
 # We differ from the paper in three small ways.
 #
 # - It factors $H^{-1} B$, and we keep the minus sign of $F'$. That only flips $V$.
 # - Its line 4 keeps $M_z Q$ alone. We keep $Q$ too, because line 14 needs it if $q = 0$.
 # - In line 12, the product with $M_\theta$ would only undo $M_\theta^{-1}$. So we do as in line 7.
-#   CholQR of $W$ in $M_\theta^{-1}$ factors the same $W^T M_\theta^{-1} W$, and its second result
-#   is $Q_W$.
+#   CholQR of $W$ in $M_\theta^{-1}$ factors the same $W^\top M_\theta^{-1} W$, and its second
+#   result is $Q_W$.
 
 
 # %%
@@ -204,7 +205,7 @@ _ = left.legend()
 # On the left, the first values are the best and the last the worst, which is why we throw $\ell$ of
 # them away. On the right, in the same colours, either remedy helps, and they help most together:
 # four spare columns and one iteration give three digits. Neither is free. The algorithm takes
-# $2d(q + 1)$ products with $F'$ or $F'^T$.
+# $2d(q + 1)$ products with $F'$ or $F'^\top$.
 #
 # No estimate lies above its exact value, since the projection on $Q$ can only shorten a move. So
 # the algorithm understates the danger, and does not tell you by how much.
@@ -216,8 +217,8 @@ _ = left.legend()
 # drawn: see [Section 4.3](4_3_sketch.ipynb). All the others have a pattern.
 #
 # Write $u \otimes z$ for the *Kronecker product* of two vectors: it lists the rows of the matrix
-# $u z^T$. So it has $mn$ entries, but $m + n$ numbers fix it. The paper's *rank-2 Kronecker form*
-# is a block whose column $i$ holds two such products:
+# $u z^\top$. So it has $mn$ entries, but $m + n$ numbers fix it. The paper's *rank-2 Kronecker
+# form* is a block whose column $i$ holds two such products:
 #
 # $$\begin{pmatrix} a\, u_i \\ u_i \otimes z_0 \end{pmatrix}
 #   + \begin{pmatrix} b_i\, u_0 \\ u_0 \otimes z_i \end{pmatrix},
@@ -233,15 +234,16 @@ _ = left.legend()
 # and $J_{uu}$ are the objective's first and second derivatives in the state, and $L$ and $\Gamma$
 # are the weights from which $M_\theta$ is made.
 #
-# **Lines 6 and 11** apply $B^T$ to the columns $v_i$ of $-H^{-1} M_z Q$. With $f_i = J_{uu} S v_i$,
+# **Lines 6 and 11** apply $B^\top$ to the columns $v_i$ of $-H^{-1} M_z Q$. With
+# $f_i = J_{uu} S v_i$,
 #
-# $$B^T v_i = \begin{pmatrix} f_i \\ f_i \otimes M_z \bar z \end{pmatrix}
+# $$B^\top v_i = \begin{pmatrix} f_i \\ f_i \otimes M_z \bar z \end{pmatrix}
 #   + \begin{pmatrix} 0 \\ g \otimes M_z v_i \end{pmatrix}. \tag{17}$$
 #
 # **Lines 7 and 12** apply $M_\theta^{-1}$ to that, and Theorem 1 gives
 #
-# $$M_\theta^{-1} B^T v_i = \begin{pmatrix} L^{-1} f_i \\ 0 \end{pmatrix}
-#   + \begin{pmatrix} -(\bar z^T \Gamma^{-1} v_i)\, L^{-1} g \\
+# $$M_\theta^{-1} B^\top v_i = \begin{pmatrix} L^{-1} f_i \\ 0 \end{pmatrix}
+#   + \begin{pmatrix} -(\bar z^\top \Gamma^{-1} v_i)\, L^{-1} g \\
 #   L^{-1} g \otimes M_z^{-1} \Gamma^{-1} v_i \end{pmatrix}.$$
 #
 # Both have the form (16):
@@ -249,12 +251,13 @@ _ = left.legend()
 # | Line | $a$ | $u_0$ | $z_0$ | $b_i$ | $u_i$ | $z_i$ |
 # |---|---|---|---|---|---|---|
 # | 6 | 1 | $g$ | $M_z \bar z$ | 0 | $f_i$ | $M_z v_i$ |
-# | 7 | 1 | $L^{-1}g$ | 0 | $-\bar z^T\Gamma^{-1}v_i$ | $L^{-1}f_i$ | $M_z^{-1}\Gamma^{-1}v_i$ |
+# | 7 | 1 | $L^{-1}g$ | 0 | $-\bar z^\top\Gamma^{-1}v_i$ | $L^{-1}f_i$ | $M_z^{-1}\Gamma^{-1}v_i$ |
 #
 # **The rest of CholQR, and line 14,** combine columns. As (16) is linear in $u_i$, $z_i$ and $b_i$,
 # we just combine those. CholQR also takes inner products, and these split into short ones:
-# $(u \otimes z)^T (\tilde u \otimes \tilde z) = (u^T \tilde u)(z^T \tilde z)$. **Line 8** splits in
-# the same way, because $B$ is made of Kronecker products too. No step needs a vector of length $p$.
+# $(u \otimes z)^\top (\tilde u \otimes \tilde z) = (u^\top \tilde u)(z^\top \tilde z)$. **Line 8**
+# splits in the same way, because $B$ is made of Kronecker products too. No step needs a vector of
+# length $p$.
 #
 # Here is (16) as a class. Only `in_full` makes long vectors, so that we can test it.
 
@@ -316,7 +319,7 @@ for name in full:
 # not discuss rounding. But if the $\sigma_i$ fall fast, the columns of a sketch are nearly
 # dependent, and line 3 squares their condition number. So the package first takes an ordinary QR of
 # $Y$, which does not, and gives its orthonormal factor to Algorithm 2. We print the largest entry
-# of $Q^T M_z Q - I$ for both, or `inf` if the Cholesky factorization breaks down.
+# of $Q^\top M_z Q - I$ for both, or `inf` if the Cholesky factorization breaks down.
 
 
 # %%
@@ -342,7 +345,7 @@ for power, Y in sketches.items():
 #
 # These go into the [table of verdicts](../docs/replication.md). First the paper's claims. The
 # package never leaves the form (16). Started from the same sketch, it must give the same modes as
-# our `algorithm_1`. We compare $\sum_{i \le k} \sigma_i w_i \theta_i^T$, in which signs cancel.
+# our `algorithm_1`. We compare $\sum_{i \le k} \sigma_i w_i \theta_i^\top$, in which signs cancel.
 
 # %%
 sensitivity, weights = toy.sensitivity(), toy.weights()

@@ -24,7 +24,7 @@
 # $\theta$ lists all $p = m(n + 1)$ entries of $\theta_0$ and $\Theta$. By equation (13) of
 # [Section 4.1](4_1_kronecker.ipynb), this error changes the gradient of the objective $J$ by
 #
-# $$B\theta = S^T J_{uu} (\theta_0 + \Theta \mu) + M_z \Theta^T g, \qquad \mu = M_z \bar z .$$
+# $$B\theta = S^\top J_{uu} (\theta_0 + \Theta \mu) + M_z \Theta^\top g, \qquad \mu = M_z \bar z .$$
 #
 # Here $S$ is the derivative of the state in the control, and $g$ and $J_{uu}$ are the first and
 # second derivatives of $J$ in the state.
@@ -35,9 +35,9 @@
 #
 # We need one fact of probability. If $\omega \sim \mathcal N(0, I)$ and $X$ is a matrix, then
 # $X\omega$ is Gaussian, with mean zero and the covariance
-# $\mathbb E\, (X\omega)(X\omega)^T = X X^T$, where $\mathbb E$ is the mean over all draws. And two
-# Gaussian vectors of mean zero have the same distribution if they have the same covariance. So our
-# target is the covariance $B B^T$.
+# $\mathbb E\, (X\omega)(X\omega)^\top = X X^\top$, where $\mathbb E$ is the mean over all draws.
+# And two Gaussian vectors of mean zero have the same distribution if they have the same covariance.
+# So our target is the covariance $B B^\top$.
 #
 # Our example has $m = 3$ and $n = 2$, so that we can plot $B\omega$ as a point in the plane. Its
 # numbers come from no PDE, and $J_{uu}$ is the identity matrix.
@@ -72,8 +72,8 @@ B = toy.B  # n × p, in full; it does not depend on the last three arguments
 # **Step 1: see what is used.** Split $\omega$ as we split $\theta$, into a vector $\omega_0$ and a
 # matrix $\Theta$, which is now random. Of its $mn$ entries, $B$ uses only $m + n$ combinations:
 #
-# $$B\omega = S^T J_{uu} (\omega_0 + \omega_u) + M_z \omega_z, \qquad
-#   \omega_u = \Theta \mu, \quad \omega_z = \Theta^T g .$$
+# $$B\omega = S^\top J_{uu} (\omega_0 + \omega_u) + M_z \omega_z, \qquad
+#   \omega_u = \Theta \mu, \quad \omega_z = \Theta^\top g .$$
 #
 # Both are linear in $\Theta$, so together they are Gaussian, and independent of $\omega_0$.
 #
@@ -88,14 +88,14 @@ B = toy.B  # n × p, in full; it does not depend on the last three arguments
 # by $\mu_j$ and the second by $g_i$. So the mean of their product is $g_i \mu_j$.
 #
 # That is **Theorem 2**: $B\omega$ has the same distribution as
-# $S^T J_{uu} (\omega_0 + \omega_u) + M_z \omega_z$, if $\omega_0 \sim \mathcal N(0, I_m)$ and,
+# $S^\top J_{uu} (\omega_0 + \omega_u) + M_z \omega_z$, if $\omega_0 \sim \mathcal N(0, I_m)$ and,
 # independently of it,
 #
 # $$\begin{pmatrix} \omega_u \\ \omega_z \end{pmatrix} \sim \mathcal N(0, \Lambda), \qquad
-#   \Lambda = \begin{pmatrix} |\mu|^2 I_m & g \mu^T \\ \mu g^T & |g|^2 I_n \end{pmatrix}.$$
+#   \Lambda = \begin{pmatrix} |\mu|^2 I_m & g \mu^\top \\ \mu g^\top & |g|^2 I_n \end{pmatrix}.$$
 #
-# With $A = \begin{pmatrix} S^T J_{uu} & M_z \end{pmatrix}$, that vector has the covariance
-# $S^T J_{uu}^2 S + A \Lambda A^T$. The two matrices below should be equal.
+# With $A = \begin{pmatrix} S^\top J_{uu} & M_z \end{pmatrix}$, that vector has the covariance
+# $S^\top J_{uu}^2 S + A \Lambda A^\top$. The two matrices below should be equal.
 
 
 # %%
@@ -116,17 +116,17 @@ print(f"B Bᵀ:\n{B @ B.T}\nby Theorem 2:\n{by_theorem}")
 # ## Drawing from $\Lambda$
 #
 # The paper does not say how. The usual way multiplies standard normal numbers by a Cholesky factor
-# of $\Lambda$. But on a real mesh, the block $g \mu^T$ is dense and as large as $\Theta$. And
+# of $\Lambda$. But on a real mesh, the block $g \mu^\top$ is dense and as large as $\Theta$. And
 # $\Lambda$ is singular. Look for the zero among its eigenvalues:
 
 # %%
 abs(la.eigvalsh(Lambda)).round(10)
 
 # %% [markdown]
-# The zero has a reason, which also shows the way out: $g^T \omega_u$ and $\mu^T \omega_z$ are one
-# and the same number, $g^T \Theta \mu$. And that is the only link between the two vectors, since
-# the block $g \mu^T$ does not see what is perpendicular to $g$ in $\omega_u$, or to $\mu$ in
-# $\omega_z$.
+# The zero has a reason, which also shows the way out: $g^\top \omega_u$ and $\mu^\top \omega_z$ are
+# one and the same number, $g^\top \Theta \mu$. And that is the only link between the two vectors,
+# since the block $g \mu^\top$ does not see what is perpendicular to $g$ in $\omega_u$, or to $\mu$
+# in $\omega_z$.
 #
 # So draw them independently, and then make that one number agree. Take $r \sim \mathcal N(0, I_m)$
 # and $t \sim \mathcal N(0, I_n)$, and the unit vectors $\hat\mu = \mu / |\mu|$ and
@@ -134,7 +134,7 @@ abs(la.eigvalsh(Lambda)).round(10)
 # $\hat g$ in its place:
 #
 # $$\omega_u = |\mu|\, r, \qquad
-#   \omega_z = |g| \bigl(t - (\hat\mu^T t)\, \hat\mu + (\hat g^T r)\, \hat\mu\bigr).$$
+#   \omega_z = |g| \bigl(t - (\hat\mu^\top t)\, \hat\mu + (\hat g^\top r)\, \hat\mu\bigr).$$
 #
 # This has the three blocks of $\Lambda$:
 #
@@ -142,7 +142,7 @@ abs(la.eigvalsh(Lambda)).round(10)
 # - In $t$ we have swapped one standard normal component for another, which is independent of the
 #   rest. So $\omega_z$ has the covariance $|g|^2 I_n$.
 # - Only the last term of $\omega_z$ depends on $r$, so
-#   $\mathbb E\, \omega_u \omega_z^T = |\mu|\, |g|\, \hat g \hat\mu^T = g \mu^T$.
+#   $\mathbb E\, \omega_u \omega_z^\top = |\mu|\, |g|\, \hat g \hat\mu^\top = g \mu^\top$.
 #
 # With $\omega_0$, the recipe takes $2m + n$ random numbers. If $\mu$ or $g$ is zero, there is no
 # link, and we skip the swap.
@@ -195,8 +195,9 @@ _ = axes[0].set_ylabel("second entry")
 # error, is 1. Our example is in those units already.
 #
 # A picture would hide a small mistake, so we measure. With the draws as the columns of $Y$, the
-# matrix $Y Y^T$ divided by their number estimates the covariance. If the distribution is right, its
-# distance from $B B^T$ falls as one over the square root of that number. If not, it levels off.
+# matrix $Y Y^\top$ divided by their number estimates the covariance. If the distribution is right,
+# its distance from $B B^\top$ falls as one over the square root of that number. If not, it levels
+# off.
 
 # %%
 form = KroneckerForm(toy.sensitivity(), toy.weights())
@@ -268,8 +269,8 @@ report.question(
 #
 # 1. Flip the sign of `g`. The diagonal blocks of $\Lambda$ stay as they are. Which of the three
 #    clouds keeps its shape? Decide before you run it.
-# 2. Take `g = np.array([-1.0, 1, 1])`, for which $S^T J_{uu}\, g = 0$. Now the independent draws
-#    pass, and the last check stops at its unexpected answer. Multiply out $A \Lambda A^T$ to see
+# 2. Take `g = np.array([-1.0, 1, 1])`, for which $S^\top J_{uu}\, g = 0$. Now the independent draws
+#    pass, and the last check stops at its unexpected answer. Multiply out $A \Lambda A^\top$ to see
 #    why. A test of random draws is only as good as its example.
 #
 # No vector of length $p$ is left. [Section 4.4](4_4_cost.ipynb) counts what the algorithm costs.

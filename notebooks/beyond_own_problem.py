@@ -17,6 +17,9 @@
 # its cost, and to a ranked list of errors. You will have checked the first of them by optimizing
 # again, and seen how to supply derivatives by hand instead.
 #
+# The [tour](1_tour.ipynb) explains what modes are, and the
+# [notation](../docs/notation.md) lists the symbols that all notebooks share.
+#
 # This notebook needs JAX. `make lab` installs it, and so does `pip install ".[examples,forms]"`.
 #
 # ## The problem
@@ -45,7 +48,7 @@ import hdsa
 from hdsa.examples import plotting
 from hdsa.forms import WeakForm
 from support.dense import norms, observed_order
-from support.report import Report, listed
+from support.report import Report, below, listed
 
 # %% tags=["parameters"]
 seed = 0
@@ -91,11 +94,12 @@ plotting.field(right, basis, optimum.state, "its temperature $u$")
 # %% [markdown]
 # ## Step 2: let the model be wrong
 #
-# From here on, $u$ and $z$ are vectors of nodal values. Write $S(z)$ for the temperature that the
-# model predicts. Suppose that the real plate has the temperature $S(z) + \delta(z)$. We call
-# $\delta$ the *discrepancy*. Had we known it, we would have solved
+# From here on, $u$ and $z$ are vectors of nodal values. Write $\mathcal S(z)$ for the temperature
+# that the model predicts. Suppose that the real plate has the temperature
+# $\mathcal S(z) + \delta(z)$. We call $\delta$ the *discrepancy*. Had we known it, we would have
+# solved
 #
-# $$\min_z\; J\bigl(S(z) + \delta(z),\, z\bigr)$$
+# $$\min_z\; J\bigl(\mathcal S(z) + \delta(z),\, z\bigr)$$
 #
 # and found another optimum. Only two things about $\delta$ matter to first order: its value at
 # $\bar z$, the *offset*, and its derivative there, the *slope*. So we take
@@ -103,8 +107,8 @@ plotting.field(right, basis, optimum.state, "its temperature $u$")
 # $$\delta(z, \theta) = \text{offset} + \text{slope}\,(z - \bar z),$$
 #
 # and collect all entries of that vector and that matrix in the parameters $\theta$. For a small
-# $\theta$, the move of the optimum is linear in $\theta$. This linear map is the *sensitivity*.
-# [Section 2](2_sensitivity.ipynb) derives it.
+# $\theta$, the move of the optimum is linear in $\theta$. This linear map is the *sensitivity*
+# $F'$. [Section 2](2_sensitivity.ipynb) derives it.
 
 # %%
 sensitivity = optimum.sensitivity()
@@ -117,7 +121,8 @@ sensitivity = optimum.sensitivity()
 # distances of about 0.3. `smooth_weights` takes just that:
 #
 # - **size** is the root mean square of the offset over the plate, in the unit of $u$.
-# - **length** is the distance over which the error varies. Finer features are less plausible.
+# - **length**, which we write $\rho$, is the distance over which the error varies. Finer features
+#   are less plausible.
 # - **fixed** lists where the model is right. Here that is the rim.
 # - **reach** is how far the control must move for the error to change by its own size. A short
 #   reach means steep slopes. We keep the default, which is the norm of $\bar z$.
@@ -137,9 +142,9 @@ weights = hdsa.smooth_weights(
 # The result holds two matrices, the *weights* $L$ and $\Gamma^{-1}$. They describe a random error.
 # Its offset is Gaussian, with mean zero and the covariance
 #
-# $$L^{-1} = \text{constant} \cdot E^{-1} M_u E^{-1}, \qquad E = M_u + \text{length}^2 K_u .$$
+# $$L^{-1} = \text{constant} \cdot A^{-1} M_u A^{-1}, \qquad A = M_u + \rho^2 K_u .$$
 #
-# That is white noise, smoothed by one solve with $E$, and scaled to our size. At another control
+# That is white noise, smoothed by one solve with $A$, and scaled to our size. At another control
 # $z$, the slope multiplies this covariance by $1 + (z - \bar z)^\top \Gamma^{-1} (z - \bar z)$. For
 # a smooth move, that factor is about $1 + \|z - \bar z\|^2 / \text{reach}^2$. Thanks to $K_z$, fine
 # ripples of the control count for less.
@@ -159,8 +164,9 @@ plotting.field(ax, basis, risk.spread, r"standard deviation of the move $\Delta 
 
 # %% [markdown]
 # So the best heater is uncertain by about 8 %, but keeping ours costs only about 1 % of $J$: near a
-# minimum, the objective is flat. The picture shows where the heater is uncertain. These answers are
-# only as good as our guess of the size. Doubling it doubles the move, and quadruples the loss.
+# minimum, the objective is flat. The heater is most uncertain in the middle. The picture is
+# lopsided only because 200 draws leave about 5 % of noise in it. These answers are only as good as
+# our guess of the size. Doubling it doubles the move, and quadruples the loss.
 #
 # ## Step 4: find the errors that matter most
 #
@@ -172,12 +178,13 @@ plotting.field(ax, basis, risk.spread, r"standard deviation of the move $\Delta 
 # Among all errors with $\|\theta\| = 1$, let $\theta_1$ be the one that moves the optimum furthest.
 # Write its move as $\sigma_1 w_1$, with a distance $\sigma_1$ and a shape $w_1$ of norm 1. Next,
 # $\theta_2$ is the worst error among those orthogonal to $\theta_1$, and so on. This is a singular
-# value decomposition of the sensitivity in our two norms, called a *generalized* SVD. The
-# $\sigma_N$ are its *singular values*, the $w_N$ its *control modes*, and the three together make
-# *mode* $N$. (The $w_N$ have nothing to do with the integrands' argument `w`.)
+# value decomposition of the sensitivity in our two norms, called a *generalized* SVD, which the
+# [tour](1_tour.ipynb) draws. The $\sigma_i$ are its *singular values*, the $w_i$ its *control
+# modes*, and the three together make *mode* $i$. (The $w_i$ have nothing to do with the integrands'
+# argument `w`.)
 #
 # A random error holds about one unit of every mode. So the mean of $\|\Delta z\|^2$ is the sum of
-# all $\sigma_N^2$, and we can ask how much of it the first eight modes explain.
+# all $\sigma_i^2$, and we can ask how much of it the first eight modes explain.
 
 # %%
 modes = hdsa.gsvd(sensitivity, weights, rank=8, rng=seed)
@@ -189,15 +196,15 @@ print(f"They explain {sum(modes.singular_values**2) / risk.change**2:.0%} of the
 
 # %% [markdown]
 # The *offset share* is the part of a mode's move that its offset causes. The slope causes the rest.
-# Look at it before you draw a mode, since a picture of $\delta(\bar z, \theta_N)$ shows only the
+# Look at it before you draw a mode, since a picture of $\delta(\bar z, \theta_i)$ shows only the
 # offset. Here it is near 1 for the first three modes, so their pictures tell nearly all.
 
 # %%
 figure, axes = plt.subplots(2, 3, figsize=(11.5, 5.2))
-for N, (top, bottom) in enumerate(axes.T, start=1):
-    error, move = errors[:, N - 1], moves[:, N - 1]
-    plotting.field(top, basis, error, rf"error $\delta(\bar z, \theta_{N})$", abs(error).max())
-    plotting.field(bottom, basis, move, rf"move $\sigma_{N} w_{N}$", abs(move).max())
+for i, (top, bottom) in enumerate(axes.T, start=1):
+    error, move = errors[:, i - 1], moves[:, i - 1]
+    plotting.field(top, basis, error, rf"error $\delta(\bar z, \theta_{i})$", abs(error).max())
+    plotting.field(bottom, basis, move, rf"move $\sigma_{i} w_{i}$", abs(move).max())
 
 # %% [markdown]
 # Read each column from the top down: *if* the real plate differs from the model like this, *then*
@@ -236,18 +243,18 @@ report.claim("The miss falls like t", holds, f"{listed(misses, 2)} at t = {liste
 # another library, write the `Problem` yourself. We do that now for the same plate.
 #
 # A `Problem` states the model as a vector of equations $c(u, z) = 0$. State and control share their
-# basis functions $\varphi_i$, so one mass matrix $M$ and one stiffness matrix $K$ serve both. With
-# $R = 0.01 M + 0.001 K$ and $r_i(u) = \int u^4 \varphi_i$,
+# basis functions $\varphi_a$, so one mass matrix $M$ and one stiffness matrix $K$ serve both. With
+# $R = 0.01 M + 0.001 K$ and $r_a(u) = \int u^4 \varphi_a$,
 #
 # $$c = 0.1 K u + r(u) - M z, \qquad J = \tfrac12 (u - 1)^\top M (u - 1) + \tfrac12 z^\top R z .$$
 #
-# For a node $i$ on the rim, the equation is $c_i = u_i$ instead. We have to give two derivatives of
+# For a node $a$ on the rim, the equation is $c_a = u_a$ instead. We have to give two derivatives of
 # each, which we write with subscripts. The second derivatives of $c$ would have three indices, so
 # `hdsa` asks for those of the number $\lambda^\top c$. It supplies the vector $\lambda$, the
 # *adjoint*. Leaving the rim aside, the derivatives of $c$ that do not vanish are
 #
-# $$(c_u)_{ij} = 0.1 K_{ij} + \int 4 u^3 \varphi_i \varphi_j, \qquad c_z = -M, \qquad
-#   \bigl((\lambda^\top c)_{uu}\bigr)_{ij} = \int 12 u^2 \lambda\, \varphi_i \varphi_j .$$
+# $$(c_u)_{ab} = 0.1 K_{ab} + \int 4 u^3 \varphi_a \varphi_b, \qquad c_z = -M, \qquad
+#   \bigl((\lambda^\top c)_{uu}\bigr)_{ab} = \int 12 u^2 \lambda\, \varphi_a \varphi_b .$$
 #
 # In the code, the diagonal matrices `fixed` and `free` pick the rows on the rim and off it. `None`
 # stands for a block of zeros.
@@ -289,23 +296,23 @@ class Plate(hdsa.Problem):
 
 
 # %% [markdown]
-# Derivatives by hand need a test. For a function $f$, a direction $d$ and a step $h$, the remainder
-# $f(x + h d) - f(x) - h f'(x)\,d$ falls like $h^2$ if $f'$ is right, and only like $h$ if it is
-# wrong. `check_derivatives` reports that power for each block. Look for 2, or for `inf`, which
-# means that nothing remains but rounding.
+# Derivatives by hand need a test. For a function $f(z)$, a direction $\Delta z$ and a step $h$, the
+# remainder $f(z + h \Delta z) - f(z) - h f'(z)\,\Delta z$ falls like $h^2$ if $f'$ is right, and
+# only like $h$ if it is wrong. `check_derivatives` reports that power for each block. Look for 2,
+# or for `inf`, which means that nothing remains but rounding.
 
 # %%
 {block: round(order, 1) for block, order in hdsa.check_derivatives(Plate(), rng=seed).items()}
 
 # %% [markdown]
 # From here on, the steps are the same. The two ways describe one discrete problem, so they should
-# agree on $\bar z$ and on every $\sigma_N$, up to the solvers' tolerances.
+# agree on $\bar z$ and on every $\sigma_i$, up to the solvers' tolerances.
 
 # %%
 by_hand = hdsa.optimize(Plate())
 sigma = hdsa.gsvd(by_hand.sensitivity(), weights, rank=8, rng=seed).singular_values
 gap = max(abs(by_hand.control - z_bar).max(), abs(sigma / modes.singular_values - 1).max())
-report.claim("Both ways agree to 1e-8", gap < 1e-8, f"the largest difference is {gap:.0e}")
+report.claim("Both ways agree", gap < 1e-8, f"the largest difference is {below(gap, 1e-8)}")
 
 # %% [markdown]
 # ### When a derivative is wrong
@@ -329,7 +336,7 @@ except ValueError as complaint:
 report.claim("The mistake is named", message.startswith("c_uu"), message)
 
 # %% [markdown]
-# ## Things to try
+# ## Try it
 #
 # 1. Set `length` to 0.1, and then to 1. When do a few modes stand out from the rest? Trust the
 #    conclusions that survive all the weights that you could defend.
@@ -339,8 +346,9 @@ report.claim("The mistake is named", message.startswith("c_uu"), message)
 #    what would you have to rewrite to mend it?
 #
 # Next, [correct the optimum with runs of a better model](beyond_update.ipynb), put
-# [bounds on the control](guide_bounds.ipynb), or
+# [bounds on the control](guide_bounds.ipynb),
+# [control a model that runs in time](guide_heat.ipynb), or
 # [infer a coefficient from data](guide_subsurface.ipynb). The page on
 # [weak forms](../docs/forms.md) has more on `WeakForm`. If you have a solver and an optimum
 # already, hand your matrices to
-# [`hdsa.Sensitivity`](../docs/reference.md#from-your-own-solver-and-optimum).
+# [`hdsa.Sensitivity`](../docs/reference.md).

@@ -11,38 +11,93 @@
 # %% [markdown]
 # # Beyond the paper: modes to a tolerance
 #
-# Algorithm 1 cannot say how wrong it is. This notebook derives the $n \times n$ eigenproblem
-# behind `hdsa.gsvd`, which can. None of it is in the paper.
+# The paper's [Algorithm 1](4_2_algorithm.ipynb) takes a fixed number of steps, and does not say how
+# wrong its result is. **Can we iterate until the modes are right, and know when they are?** At the
+# end you will have turned the problem into an $n \times n$ eigenproblem, and you will know what
+# the `tol` of `hdsa.gsvd` promises. None of this is in the paper.
 #
-# ## Centre the discrepancy
+# ## The problem
 #
-# Write $\delta(z) = y + D(z - \bar z)$. The cross term of its mean square vanishes:
+# We have optimized a control $z \in \mathbb R^n$ with a model whose state is $u \in \mathbb R^m$.
+# The optimum is $\bar z$. An error of the model, a *discrepancy*, adds an affine function
+# $\delta(z)$ to the state. Its $p = m(n + 1)$ coefficients form the vector $\theta$. To first order
+# it moves the optimum by
 #
-# $$\|\delta\|^2 = y^T L y + \operatorname{tr}(D^T L D\, \Gamma).$$
+# $$F' \theta = -H^{-1} B \theta, \qquad
+#   B \theta = C\, \delta(\bar z) + D^\top g, \qquad C = S^\top J_{uu} + J_{zu},$$
 #
-# In these coordinates the metric is block diagonal, with blocks $L$ and $L \otimes \Gamma$. And
-# [Section 2](2_sensitivity.ipynb) has $B\delta = C y + D^T g$, with $C = S^T J_{uu} + J_{zu}$.
+# as [Section 2](2_sensitivity.ipynb) derives. Here $D$ and $S$ are the $m \times n$ derivatives of
+# $\delta$ and of the state in $z$. The objective $J(u, z)$ has the derivative $g$ in $u$, and the
+# second derivatives $J_{uu}$ and $J_{zu}$. As a function of $z$ alone it has the Hessian $H$.
 #
-# For a vector $v$, which discrepancy represents the functional $v^T B\,\cdot$ in this metric?
-# Block by block, it is $y = L^{-1} C^T v$ and $D = L^{-1} g\, v^T \Gamma^{-1}$. Applying $B$ to it
-# gives the first identity,
+# We measure a move with the mass matrix, $\|z\|^2 = z^\top M_z z$. We measure a discrepancy by the
+# mean of $\delta(z)^\top L\, \delta(z)$ over random controls of mean $\bar z$ and covariance
+# $\Gamma$. You choose the *weights* $L$ and $\Gamma$, and
+# [Section 3](3_discretization.ipynb) writes that mean as $\theta^\top M_\theta \theta$.
 #
-# $$B M_\theta^{-1} B^T = C L^{-1} C^T + (g^T L^{-1} g)\, \Gamma^{-1} =: G.$$
+# We want the [generalized SVD](1_tour.ipynb) of $F'$ in these norms. Its *mode* $i$ is a
+# discrepancy $\theta_i$ of norm 1, which moves the optimum by $\sigma_i$ in the direction $w_i$:
 #
-# So the pairs $(\sigma^2, w)$ are the eigenpairs of $H^{-1} G H^{-1} M_z$, which is self-adjoint
-# in the $M_z$ product. With $v = -H^{-1} M_z w / \sigma$, the second identity is the mode itself:
+# $$F' \theta_i = \sigma_i w_i, \qquad M_\theta^{-1} F'^\top M_z w_i = \sigma_i \theta_i.$$
 #
-# $$\delta(z, \theta) = L^{-1} C^T v + L^{-1} g\; (z - \bar z)^T \Gamma^{-1} v .$$
+# ## Step 1: eliminate $\theta$
+#
+# Put the second equation into the first. Since $H$ is symmetric,
+#
+# $$A w_i = \sigma_i^2 w_i, \qquad A = H^{-1} G_B H^{-1} M_z, \qquad G_B = B M_\theta^{-1} B^\top.$$
+#
+# This is the familiar step from an SVD to an eigenproblem. $A$ is only $n \times n$, and it is
+# symmetric in the inner product of $M_z$. But $G_B$ still has a $p \times p$ inverse inside.
+# ($G_B$ is not the $G$ of Theorem 1; see the [notation](../docs/notation.md).)
+#
+# ## Step 2: centre the discrepancy
+#
+# Describe $\delta$ by its value $y$ at the optimum and its slope: $\delta(z) = y + D (z - \bar z)$.
+# As $z - \bar z$ has mean zero, the cross term drops out of the mean square. So the inner product
+# of two discrepancies is
+#
+# $$\langle (y_1, D_1), (y_2, D_2) \rangle
+#   = y_1^\top L y_2 + \operatorname{tr}(D_1^\top L D_2 \Gamma).$$
+#
+# The value and the slope no longer mix, and so we can invert by hand.
+#
+# ## Step 3: find $G_B$
+#
+# Take any $v \in \mathbb R^n$. Then $M_\theta^{-1} B^\top v$ is the one discrepancy $(y_v, D_v)$
+# whose inner product with every $\theta$ is $v^\top B \theta$. That is, for all $y$ and $D$,
+#
+# $$y^\top L y_v + \operatorname{tr}(D^\top L D_v \Gamma)
+#   = y^\top C^\top v + \operatorname{tr}(D^\top g v^\top).$$
+#
+# Compare the terms in $y$, and then those in $D$:
+#
+# $$y_v = L^{-1} C^\top v, \qquad D_v = L^{-1} g\, v^\top \Gamma^{-1}.$$
+#
+# Applying $B$ gives $G_B v = C y_v + D_v^\top g$, and so
+#
+# $$G_B = C L^{-1} C^\top + (g^\top L^{-1} g)\, \Gamma^{-1}.$$
+#
+# Nothing of size $p$ is left. The first term is what the value of $\delta$ can do to the optimum,
+# and the second is what its slope can do. We also get the modes back. By the second equation of
+# the SVD, $\theta_i = M_\theta^{-1} B^\top v_i$ with $v_i = -H^{-1} M_z w_i / \sigma_i$. So
+#
+# $$\delta(z, \theta_i) = L^{-1} C^\top v_i + L^{-1} g\; v_i^\top \Gamma^{-1} (z - \bar z).$$
+#
+# ### A test with dense matrices
+#
+# These formulas need no PDE. So we fill all vectors and matrices with random numbers, keeping $H$,
+# $J_{uu}$, $M_z$, $L$ and $\Gamma$ positive definite. With $m = 6$ and $n = 80$ there are just
+# $p = 486$ coefficients, and `toy.gsvd()` can form $F'$ and $M_\theta$ and take a dense SVD. That
+# is our reference. The first three rows below should agree.
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg as la
-from scipy.stats import ortho_group
 
 import hdsa
 from support.dense import Dense, distance, norms
-from support.report import Report
+from support.report import Report, below
 
 # %% tags=["parameters"]
 seed = 0
@@ -52,79 +107,151 @@ output = None
 report = Report("beyond_reduction", output)
 rng = np.random.default_rng(seed)
 toy = Dense.random(m=6, n=80, rng=rng, mixed=True)
-sigma, W, Theta = toy.gsvd()  # in all p parameters
-L_inv, H_inv, C, g = la.inv(toy.L), la.inv(toy.H), toy.C, toy.g
+sigma, W, thetas = toy.gsvd()
+sensitivity, weights, k = toy.sensitivity(), toy.weights(), 6
 
-G = C @ L_inv @ C.T + (g @ L_inv @ g) * toy.precision
-V, z = -H_inv @ toy.M_z @ W / sigma, rng.standard_normal(80)
-deltas = L_inv @ C.T @ V + np.outer(L_inv @ g, (z - toy.z) @ toy.precision @ V)
-error = max(
-    distance(G, toy.B @ la.solve(toy.M_theta, toy.B.T)),
-    distance(H_inv @ G @ H_inv @ toy.M_z @ W, W * sigma**2),
-    distance(deltas, toy.delta(z) @ Theta),
-)
-report.claim("The n × n reduction equals the GSVD in R^p", error < 1e-10, f"to {error:.0e}")
+L_inv, H_inv, Gamma_inv, C, g = la.inv(toy.L), la.inv(toy.H), toy.precision, toy.C, toy.g
+G_B = C @ L_inv @ C.T + (g @ L_inv @ g) * Gamma_inv
+A = H_inv @ G_B @ H_inv @ toy.M_z
+
+rows = {
+    "dense SVD, p columns": sigma,
+    "√ eigenvalues of A": np.sqrt(np.sort(la.eigvals(A).real)[::-1]),
+    "hdsa.gsvd": hdsa.gsvd(sensitivity, weights, k, rng=seed).singular_values,
+    "Algorithm 1": hdsa.randomized_gsvd(sensitivity, weights, k, rng=seed).singular_values,
+}
+for name, values in rows.items():
+    print(f"{name:21}", *(f"{value:9.5f}" for value in values[:k]))
 
 # %% [markdown]
-# ## The certificate
+# They do. Algorithm 1, with its default settings, comes out a little low, and on a real problem you
+# would have no reference to tell you so.
 #
-# Block Lanczos finds the leading eigenvectors. Its products also give $F'\theta_N$; `gsvd` tests
-# those against new products, and recomputes them all if they disagree. It reports
-# $|F'\theta_N - \sigma_N w_N|_{M_z} / \sigma_1$. Some exact singular value lies within that many
-# $\sigma_1$ of $\sigma_N$, and usually far closer.
+# ## Step 4: iterate, and know when to stop
+#
+# `gsvd` never forms $A$. It applies $A$ to a block of a few random vectors, then to the result, and
+# so on. Unlike Algorithm 1, it keeps the earlier blocks, and takes the best approximate
+# eigenvectors from the span of them all. This is the *block Lanczos method*. When the span grows
+# too large, it is cut back to its best vectors.
+#
+# How good is an approximate mode $(\sigma, w, \theta)$? We compute $\theta$ from $w$ by the second
+# equation of the SVD, so only the first can fail. Its *residual* is $r = F' \theta - \sigma w$, and
+# then $A w - \sigma^2 w = \sigma r$. A symmetric operator has an eigenvalue within
+# $\|A w - \sigma^2 w\|$ of $\sigma^2$, if $\|w\| = 1$. Call it $\sigma_j^2$. Then
+#
+# $$|\sigma_j - \sigma| = \frac{|\sigma_j^2 - \sigma^2|}{\sigma_j + \sigma}
+#   \le \frac{\sigma \|r\|}{\sigma_j + \sigma} \le \|r\|.$$
+#
+# So the residual bounds the error, and it needs no reference. `gsvd` reports $\|r\| / \sigma_1$ for
+# each mode as `modes.residuals`. It returns only if all are within `tol`, and raises a
+# `ConvergenceError` otherwise. The Lanczos products already give $F' \theta$. To be safe, `gsvd`
+# applies $F'$ anew to two random mixtures of the modes, and to every mode if those disagree.
+#
+# We ask for five tolerances, and recompute each residual with the dense $F'$.
 
 # %%
-tolerances, reported, true, errors = np.logspace(-2, -10, 5), [], [], []
+tolerances, reported, recomputed, errors = np.logspace(-2, -10, 5), [], [], []
 for tol in tolerances:
-    modes = hdsa.gsvd(toy.sensitivity(), toy.weights(), rank=6, tol=tol, rng=seed)
-    misfit = toy.F @ toy.parameters(modes) - modes.control_vectors * modes.singular_values
+    modes = hdsa.gsvd(sensitivity, weights, k, tol=tol, rng=seed)
+    r = toy.F @ toy.parameters(modes) - modes.control_vectors * modes.singular_values
     reported.append(modes.residuals.max())
-    true.append(norms(misfit, toy.M_z).max() / modes.singular_values[0])
-    errors.append(abs(modes.singular_values - sigma[:6]).max() / sigma[0])
+    recomputed.append(norms(r, toy.M_z).max() / modes.singular_values[0])
+    errors.append(abs(modes.singular_values - sigma[:k]).max() / sigma[0])
 
+# %%
 plt.loglog(tolerances, tolerances, "k:", label="tol")
-plt.loglog(tolerances, reported, "o", mfc="none", ms=9, label="reported residual")
-plt.loglog(tolerances, true, ".", label="residual by dense matrices")
-plt.loglog(tolerances, errors, "s-", label=r"error of $\sigma$, over $\sigma_1$")
-plt.gca().set(xlabel="tol", ylabel="largest of six modes")
+plt.loglog(tolerances, reported, "o", mfc="none", ms=10, label="residual, as reported")
+plt.loglog(tolerances, recomputed, ".", label="residual, recomputed")
+plt.loglog(tolerances, errors, "s-", label=r"error of $\sigma_i$")
+plt.gca().set(xlabel="tol", ylabel=r"largest of six modes, over $\sigma_1$")
 _ = plt.legend()
 
-# %%
-assert (errors <= tolerances).all()
-gap = abs(np.subtract(reported, true)).max()
-report.claim(
-    "The residuals of gsvd are the true ones, and within tol",
-    gap < 1e-12 and (reported <= tolerances).all(),
-    f"they equal the dense ones to {gap:.0e}, for tol from 1e-2 to 1e-10",
-)
-
 # %% [markdown]
-# ## Far below $\sigma_1$
+# Each dot sits in its circle, so the reported residuals are the true ones. All lie below the dotted
+# line. The error of $\sigma_i$ is far smaller still: about the square of the residual, until it
+# reaches rounding.
 #
-# Squaring costs digits: in $\sigma^2$, all below $10^{-8}\sigma_1$ drowns in rounding. So `gsvd`
-# takes only the subspace from Lanczos, and the values from $F'$ itself. We try it on a spectrum
-# that falls by twelve orders.
+# A residual has two limits. It bounds the error of $w_i$ only after division by the gap to the
+# nearest other singular value, so modes of nearly equal $\sigma$ may come out mixed. And it shows
+# that a mode is genuine, but not that none is missing. A random start makes a miss unlikely, unless
+# a value is repeated more often than the block is wide. So when `gsvd` finds a whole block of equal
+# values with smaller ones after it, it starts again with a wider block.
+#
+# ## Step 5: far below $\sigma_1$
+#
+# Step 1 has a price. Rounding blurs the eigenvalues of $A$ by about $10^{-16} \sigma_1^2$, so a
+# $\sigma_i$ below $10^{-8} \sigma_1$ drowns. Therefore `gsvd` has two ways to finish:
+#
+# - If all $k$ values are above $10^{-3} \sigma_1$, and the $\theta_i$ come out orthonormal, it
+#   takes the square roots of the eigenvalues. That is what happened above.
+# - Otherwise it keeps only the span of the eigenvectors, and takes an SVD of $F'$ itself within it.
+#
+# If a residual is then still above `tol`, it goes on with iterations like those of Algorithm 1,
+# which square nothing, for as long as they help.
+#
+# For a hard test we build an $S$ whose 25 singular values fall from 1 to $10^{-12}$. With $g = 0$,
+# $J_{zu} = 0$ and identities for all other matrices, these are the $\sigma_i$, and $A = S^\top S$.
 
 # %%
-known, eye = np.logspace(0, -12, 25), np.eye(60)
-U, V = ortho_group.rvs(60, size=2, random_state=rng)
-S = U[:, :25] * known @ V[:25]
-steep = Dense(np.zeros(60), eye, S, np.zeros(60), eye, eye, eye, eye)
+known, eye, zero = np.logspace(0, -12, 25), np.eye(60), np.zeros(60)
+left, right = (la.qr(rng.standard_normal((60, 25)), mode="economic")[0] for _ in range(2))
+S = left * known @ right.T
+steep = Dense(z=zero, M_z=eye, S=S, g=zero, J_uu=eye, H=eye, L=eye, precision=eye)
 found = hdsa.gsvd(steep.sensitivity(), steep.weights(), 25, tol=1e-12, rng=seed).singular_values
 squared = np.sqrt(abs(la.eigvalsh(S.T @ S)[::-1][:25]))
 
-for values, label in (squared, r"eigenvalues $\sigma^2$"), (found, "gsvd, tol = 1e-12"):
-    plt.loglog(known, abs(values / known - 1) + 1e-16, "o", label=label)
-plt.gca().set(xlabel=r"$\sigma_N / \sigma_1$", ylabel=r"relative error of $\sigma_N$")
+# %%
+plt.loglog(known, abs(squared / known - 1) + 1e-16, "s", label="from the eigenvalues of $A$")
+plt.loglog(known, abs(found / known - 1) + 1e-16, "o", label="gsvd, tol = 1e-12")
+plt.gca().set(xlabel=r"$\sigma_i / \sigma_1$", ylabel=r"relative error of $\sigma_i$")
 _ = plt.legend()
 
+# %% [markdown]
+# Read from right to left. The eigenvalues lose two digits with each decade, and have none left near
+# $10^{-8}$. `gsvd` loses one digit a decade, and still has several at $10^{-12}$.
+#
+# Remember that `tol` is relative to $\sigma_1$. Of a mode with $\sigma_i$ below `tol` times
+# $\sigma_1$, you know only that it is that small. Ask for a lower `tol` if you need its shape.
+#
+# ## Checks
+#
+# These go into the [table of verdicts](../docs/replication.md). The first tests the formulas for
+# $G_B$, $A$ and $\delta(z, \theta_i)$ against the dense matrices, for all 80 modes.
+
 # %%
+V, z = -H_inv @ toy.M_z @ W / sigma, rng.standard_normal(80)
+deltas = L_inv @ C.T @ V + np.outer(L_inv @ g, (z - toy.z) @ Gamma_inv @ V)
+error = max(
+    distance(G_B, toy.B @ la.solve(toy.M_theta, toy.B.T)),
+    distance(A @ W, W * sigma**2),
+    distance(deltas, toy.delta(z) @ thetas),
+)
 report.claim(
-    "The error of σ is within tol · σ₁ over twelve orders",
-    abs(found - known).max() <= 1e-12,
-    f"{abs(found - known).max():.0e} σ₁, against {abs(squared - known).max():.0e} σ₁ by squaring",
+    "An eigenproblem of the control's size gives the same modes as the full generalized SVD",
+    error < 1e-10,
+    f"the relative gap to dense matrices with {len(thetas)} parameters is {below(error, 1e-10)}",
+)
+gap = abs(np.subtract(reported, recomputed)).max()
+report.claim(
+    "gsvd reports its true residuals, and they and the errors of σ are within tol",
+    gap < 1e-12 and (np.maximum(reported, errors) <= tolerances).all(),
+    f"for tol from 1e-2 to 1e-10, the gap to residuals by dense matrices is {below(gap, 1e-12)}",
+)
+worst, worst_squared = abs(found - known).max(), abs(squared - known).max()
+report.claim(
+    "gsvd keeps its tolerance on singular values that fall from 1 to 1e-12",
+    worst < 1e-12,
+    f"their error is {below(worst, 1e-12)}; taken from the eigenvalues σ², it is "
+    f"{'above' if worst_squared > 1e-10 else 'at most'} 1e-10",
 )
 
 # %% [markdown]
-# The tolerance is relative to $\sigma_1$. A mode with $\sigma_N$ below `tol` $\cdot\, \sigma_1$ is
-# only known to be that small: ask for a lower `tol` if you need its shape.
+# ## Try it
+#
+# 1. Give Algorithm 1 more `iterations` in Step 3. How many make all printed digits match?
+# 2. Set `toy.g[:] = 0` just after `toy` is made, and print `sigma[:8]`. Use the formula for $G_B$
+#    to explain why only $m = 6$ modes are left.
+# 3. Ask for `tol=1e-18` in Step 4, which rounding does not allow. Catch the
+#    `hdsa.ConvergenceError`, and look at its `partial.residuals`.
+#
+# Next: [correcting the optimum with a few expensive runs](beyond_update.ipynb).

@@ -15,7 +15,8 @@
 # few times. **What does trusting the cheap model cost you, and which control should you use
 # instead?** At the end you will have estimated that cost from one run, and won back 99 % of it
 # with four. The method follows the paper's companion,
-# [arXiv:2210.09044](https://arxiv.org/abs/2210.09044).
+# [arXiv:2210.09044](https://arxiv.org/abs/2210.09044). The [tour](1_tour.ipynb) gives the idea of
+# a model's error, and the [notation](../docs/notation.md) lists the shared symbols.
 #
 # ## The problem
 #
@@ -25,22 +26,24 @@
 # $$-\nabla \cdot (\nu \nabla u) + v \cdot \nabla u = z + u^3 + u,
 #   \qquad v = (\cos 2\pi x_1,\ 1 + \cos^2 2\pi x_2),$$
 #
-# with $u = 0$ at the bottom and no diffusive flux through the other sides. We want $u$ close to the
-# target $T = (3 x_1^2 - 3 x_1^3)(2 x_2 - x_2^2)$, so we minimize
+# with the diffusion $\nu$ and the velocity $v$. We have $u = 0$ at the bottom, and no diffusive
+# flux through the other sides. We want $u$ close to the target
+# $u_\text{target} = (3 x_1^2 - 3 x_1^3)(2 x_2 - x_2^2)$, so we minimize
 #
-# $$J(u, z) = \int \tfrac12 (u - T)^2 + \tfrac{10^{-6}}{2} \bigl(z^2 + |\nabla z|^2\bigr).$$
+# $$J(u, z) = \int \tfrac12 (u - u_\text{target})^2
+#   + \tfrac{10^{-6}}{2} \bigl(z^2 + |\nabla z|^2\bigr).$$
 #
 # Our cheap *model* has the diffusion $\nu = 1$. The better one, which we call the *truth*, has
 #
-# $$\nu = \operatorname{diag}(1 + 0.3\, s\, x_1,\ 1 + 0.25\, s \sin \pi x_1).$$
+# $$\nu = \operatorname{diag}(1 + 0.3\, \mu\, x_1,\ 1 + 0.25\, \mu \sin \pi x_1).$$
 #
-# The *strength* $s$ says how wrong the model is. We try a mild case, $s = 1$, and a bad one,
-# $s = 4$. Here the truth is in fact cheap too, so we can optimize it. We do that only to judge our
-# answers.
+# The *strength* $\mu$ says how wrong the model is. We try a mild case, $\mu = 1$, and a bad one,
+# $\mu = 4$. Here the truth is in fact cheap too, so we can optimize it. We do that only to judge
+# our answers.
 #
 # From here on, $u$ and $z$ are vectors of nodal values. $M_u$ and $K_u$ are the mass and stiffness
 # matrices of the state, and $M_z$ and $K_z$ those of the control. Norms are those of $L^2$, such as
-# $\|z\|^2 = z^\top M_z z$. The model's optimum is $\bar z$, and the truth's is $z^\star$.
+# $\|z\|^2 = z^\top M_z z$. The model's optimum is $\bar z$, and the truth's is $z_\star$.
 
 # %%
 import matplotlib.pyplot as plt
@@ -67,49 +70,50 @@ optimum = hdsa.optimize(model)
 z_bar, sensitivity = optimum.control, optimum.sensitivity()
 
 
-def true_model(s):
+def true_model(mu):
     def diffusion(x):
-        return 1 + 0.3 * s * x[0], 1 + 0.25 * s * np.sin(np.pi * x[0])
+        return 1 + 0.3 * mu * x[0], 1 + 0.25 * mu * np.sin(np.pi * x[0])
 
     return ConvectionDiffusionReaction(cells, diffusion)
 
 
 strengths = [1, 4]
-truth = {s: true_model(s) for s in strengths}
-best = {s: hdsa.optimize(truth[s]) for s in strengths}
+truth = {mu: true_model(mu) for mu in strengths}
+best = {mu: hdsa.optimize(truth[mu]) for mu in strengths}
 
 # %% [markdown]
 # ## Step 1: run the truth once
 #
-# Write $S(z)$ for the model's state, and $S(z) + \delta(z)$ for the truth's. We call $\delta$ the
-# *discrepancy*. A *run* solves the truth for one control $z$, and so measures $d = \delta(z)$.
+# Write $\mathcal S(z)$ for the model's state, and $\mathcal S_\star(z)$ for the truth's. Their
+# difference $\delta = \mathcal S_\star - \mathcal S$ is the *discrepancy*. A *run* solves the truth
+# for one control $z$, and so measures $y = \delta(z)$.
 #
-# We judge a control by its *gap*: the true objective there, less the true objective at $z^\star$.
+# We judge a control by its *gap*: the true objective there, less the true objective at $z_\star$.
 # The gap of $\bar z$ is what trusting the model costs. Outside a test you would not know it.
 
 
 # %%
-def run(s, z):
+def run(mu, z):
     """The discrepancy at z, and the gap of z."""
-    u = hdsa.solve_state(truth[s], z, optimum.state)
-    d = u - hdsa.solve_state(model, z, optimum.state)
-    return d, truth[s].objective(u, z) - best[s].objective
+    u = hdsa.solve_state(truth[mu], z, optimum.state)
+    y = u - hdsa.solve_state(model, z, optimum.state)
+    return y, truth[mu].objective(u, z) - best[mu].objective
 
 
-first_d, first_gap = {}, {}
-for s in strengths:
-    first_d[s], first_gap[s] = run(s, z_bar)
-    print(f"s = {s}: ‖d‖ is {norms(first_d[s], M_u) / norms(optimum.state, M_u):.0%} of ‖u‖")
+first_y, first_gap = {}, {}
+for mu in strengths:
+    first_y[mu], first_gap[mu] = run(mu, z_bar)
+    print(f"μ = {mu}: ‖y‖ is {norms(first_y[mu], M_u) / norms(optimum.state, M_u):.0%} of ‖u‖")
 
 # %%
 basis = model.state_basis
 figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.3))
 plotting.field(axes[0], basis, z_bar, r"the model's optimum $\bar z$")
-plotting.field(axes[1], basis, optimum.state, r"its state $S(\bar z)$")
-plotting.field(axes[2], basis, first_d[1], r"discrepancy $d = \delta(\bar z)$, for $s = 1$")
+plotting.field(axes[1], basis, optimum.state, r"its state $\mathcal{S}(\bar z)$")
+plotting.field(axes[2], basis, first_y[1], r"discrepancy $y = \delta(\bar z)$, for $\mu = 1$")
 
 # %% [markdown]
-# The truth diffuses more, so the same source raises a lower hill, and $d$ is negative. It is also
+# The truth diffuses more, so the same source raises a lower hill, and $y$ is negative. It is also
 # smooth, and zero at the bottom, where both models fix $u$.
 #
 # ## Step 2: say which discrepancies are plausible
@@ -119,16 +123,16 @@ plotting.field(axes[2], basis, first_d[1], r"discrepancy $d = \delta(\bar z)$, f
 # slope as Gaussian unknowns of mean zero. This belief is our *prior*. Two matrices, the *weights*
 # $L$ and $\Gamma^{-1}$, give its covariance between any two controls:
 #
-# $$\operatorname{Cov}\bigl(\delta(z), \delta(z')\bigr) = k(z, z')\, L^{-1}, \qquad
-#   k(z, z') = 1 + (z - \bar z)^\top \Gamma^{-1} (z' - \bar z).$$
+# $$\operatorname{Cov}\bigl(\delta(z), \delta(z')\bigr) = \psi(z, z')\, L^{-1}, \qquad
+#   \psi(z, z') = 1 + (z - \bar z)^\top \Gamma^{-1} (z' - \bar z).$$
 #
-# So $L^{-1}$ says how large and how smooth $\delta$ is in space. In $k$, the 1 comes from the
-# offset, and $\Gamma^{-1}$ says how fast $\delta$ changes with the control.
+# So $L^{-1}$ says how large and how smooth $\delta$ is in space. In the number $\psi$, the 1 comes
+# from the offset, and $\Gamma^{-1}$ says how fast $\delta$ changes with the control.
 #
 # `smooth_weights` builds both from a size and a length, as the [tutorial](beyond_own_problem.ipynb)
-# explains. With `like=d` it reads these off our run. On a domain of area 1,
+# explains. With `like=y` it reads these off our run. On a domain of area 1,
 #
-# $$\text{size}^2 = d^\top M_u d, \qquad \text{length}^2 = \frac{d^\top M_u d}{d^\top K_u d}.$$
+# $$\text{size}^2 = y^\top M_u y, \qquad \text{length}^2 = \frac{y^\top M_u y}{y^\top K_u y}.$$
 #
 # By default, $\delta$ changes by about its own size when the control moves by $\|\bar z\|$. That
 # suits us, for without a source both states are zero, and so is $\delta$.
@@ -136,17 +140,18 @@ plotting.field(axes[2], basis, first_d[1], r"discrepancy $d = \delta(\bar z)$, f
 # %%
 bottom = basis.doflocs[1] == 0
 weights = {
-    s: hdsa.smooth_weights(sensitivity, M_u, K_u, like=d, fixed=bottom, control_stiffness=K_z)
-    for s, d in first_d.items()
+    mu: hdsa.smooth_weights(sensitivity, M_u, K_u, like=y, fixed=bottom, control_stiffness=K_z)
+    for mu, y in first_y.items()
 }
 
 # %% [markdown]
 # ## Step 3: estimate the risk
 #
 # To first order, a discrepancy moves the optimum by some $\Delta z$ that is linear in its offset
-# and slope. That linear map is the `sensitivity`; [Section 2](2_sensitivity.ipynb) derives it. Let
-# $H$ be the *reduced Hessian*, the second derivative of $J(S(z), z)$ at $\bar z$. Near its minimum
-# the objective is a parabola, so staying at $\bar z$ loses $\tfrac12 \Delta z^\top H \Delta z$.
+# and slope. That linear map is the *sensitivity* $F'$; [Section 2](2_sensitivity.ipynb) derives it.
+# Let $H$ be the *reduced Hessian*, the second derivative of $J(\mathcal S(z), z)$ at $\bar z$. Near
+# its minimum the objective is a parabola, so staying at $\bar z$ loses
+# $\tfrac12 \Delta z^\top H \Delta z$.
 #
 # `risk` draws discrepancies from the prior, and averages over them:
 #
@@ -154,18 +159,18 @@ weights = {
 #   \text{loss} = \text{mean of } \tfrac12 \Delta z^\top H \Delta z .$$
 
 # %%
-risk = {s: hdsa.risk(sensitivity, weights[s], rng=seed) for s in strengths}
+risk = {mu: hdsa.risk(sensitivity, weights[mu], rng=seed) for mu in strengths}
 risk[1]
 
 # %% [markdown]
-# Is that right? The true move is $\|z^\star - \bar z\|$, and the true loss is the gap of $\bar z$.
+# Is that right? The true move is $\|z_\star - \bar z\|$, and the true loss is the gap of $\bar z$.
 
 # %%
-true_move = {s: norms(best[s].control - z_bar, M_z) for s in strengths}
+true_move = {mu: norms(best[mu].control - z_bar, M_z) for mu in strengths}
 print("        predicted   true")
-for s in strengths:
-    print(f"s = {s}\n  move  {risk[s].change:<11.2f} {true_move[s]:.2f}")
-    print(f"  loss  {risk[s].loss:<11.1e} {first_gap[s]:.1e}")
+for mu in strengths:
+    print(f"μ = {mu}\n  move  {risk[mu].change:<11.2f} {true_move[mu]:.2f}")
+    print(f"  loss  {risk[mu].loss:<11.1e} {first_gap[mu]:.1e}")
 
 # %% [markdown]
 # The loss is predicted well, and the move is overstated by half or more. The ± of `risk` does not
@@ -177,24 +182,37 @@ for s in strengths:
 #
 # ## Step 4: learn from the runs
 #
-# Suppose that we have runs $d_1, \dots, d_r$ at the controls $z_1, \dots, z_r$. We trust each up to
-# a small error, of covariance $\text{noise} \cdot M_u^{-1}$. Bayes' rule turns the prior into a
-# *posterior*, which is Gaussian again. Its mean is our best guess of the discrepancy:
+# Suppose that we have runs $y_1, \dots, y_r$ at the controls $z_1, \dots, z_r$. We trust each up to
+# a small error, of covariance $\text{noise} \cdot M_u^{-1}$. That is white noise, and `noise` is
+# its variance. Bayes' rule turns the prior into a *posterior*, which is Gaussian again. Its mean
+# $\hat\delta$ is our best guess of the discrepancy.
 #
-# $$\hat\delta(z) = \sum_{i=1}^r k(z, z_i)\, a_i, \qquad \text{where} \quad
-#   \sum_{j=1}^r k(z_i, z_j)\, a_j + \text{noise} \cdot L M_u^{-1} a_i = d_i
+# For jointly Gaussian vectors of mean zero, the mean of an unknown, given the data, is
+#
+# $$\operatorname{Cov}(\text{unknown}, \text{data})\,
+#   \operatorname{Cov}(\text{data}, \text{data})^{-1}\, \text{data}.$$
+#
+# Step 2 gives us both covariances, in blocks:
+#
+# 1. Between $\delta(z)$ and the run $y_j$, it is $\psi(z, z_j)\, L^{-1}$.
+# 2. Between the runs $y_i$ and $y_j$, it is $\psi(z_i, z_j)\, L^{-1}$, plus the noise's if $i = j$.
+#
+# The last two factors make one vector for each run. Write it as $L a_j$, so that $L$ cancels:
+#
+# $$\hat\delta(z) = \sum_{j=1}^r \psi(z, z_j)\, a_j, \qquad \text{where} \quad
+#   \sum_{j=1}^r \psi(z_i, z_j)\, a_j + \text{noise} \cdot M_u^{-1} L\, a_i = y_i
 #   \quad \text{for each } i.$$
 #
-# `update` solves for the vectors $a_i$. Without noise, these equations say that $\hat\delta$ passes
+# `update` solves for the vectors $a_j$. Without noise, these equations say that $\hat\delta$ passes
 # through every run. They would then be nearly singular whenever two runs nearly repeat, which is
 # why a little noise is needed. We pass $10^{-8}$. If you leave it out, `update` takes $10^{-6}$ of
-# the largest $\|d_i\|^2$, which here is between $10^{-9}$ and $10^{-8}$.
+# the largest $\|y_i\|^2$, which here is between $10^{-9}$ and $10^{-8}$.
 #
 # There are two ways from $\hat\delta$ to a better control, and neither needs the truth:
 #
 # - The **linear update** adds to $\bar z$ the first-order move $\Delta z$ that $\hat\delta$ causes.
-# - **Optimizing again** minimizes $J(S(z) + \hat\delta(z), z)$, the objective of the corrected
-#   model.
+# - **Optimizing again** minimizes $J(\mathcal S(z) + \hat\delta(z), z)$, the objective of the
+#   corrected model.
 
 
 # %%
@@ -211,37 +229,39 @@ def optimizing_again(update):
 #
 # ## Step 5: run, correct, and run again
 #
-# Each further run is at the latest estimate, since that is where we need $\delta$ most.
+# Each further run is at the latest estimate, since that is where we need $\delta$ most. The plot
+# shows the gap after each run, as a share of the gap of $\bar z$. Look for where each curve levels
+# off.
 
 
 # %%
-def improve(s, next_control, runs=8):
+def improve(mu, next_control, runs=8):
     """The estimate from all runs, their update, and the gap after 0, 1, 2, ... runs."""
-    controls, data, gaps = [z_bar], [first_d[s]], [first_gap[s]]
+    controls, data, gaps = [z_bar], [first_y[mu]], [first_gap[mu]]
     for _ in range(runs):
-        Z, D = np.column_stack(controls), np.column_stack(data)
-        update = hdsa.update(sensitivity, weights[s], Z, D, M_u, noise)
+        Z, Y = np.column_stack(controls), np.column_stack(data)
+        update = hdsa.update(sensitivity, weights[mu], Z, Y, M_u, noise)
         z = next_control(update)
-        d, gap = run(s, z)
+        y, gap = run(mu, z)
         controls.append(z)
-        data.append(d)
+        data.append(y)
         gaps.append(gap)
     return z, update, np.array(gaps)
 
 
 estimate, posterior, left_linear, left_again = {}, {}, {}, {}
-for s in strengths:
-    left_linear[s] = improve(s, linear_update)[2] / first_gap[s]
-    estimate[s], posterior[s], gaps = improve(s, optimizing_again)
-    left_again[s] = gaps / first_gap[s]
+for mu in strengths:
+    left_linear[mu] = improve(mu, linear_update)[2] / first_gap[mu]
+    estimate[mu], posterior[mu], gaps = improve(mu, optimizing_again)
+    left_again[mu] = gaps / first_gap[mu]
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(9.5, 3.6), sharey=True)
-for ax, s in zip(axes, strengths, strict=True):
-    ax.semilogy(100 * left_linear[s], "s--", label="linear update")
-    ax.semilogy(100 * left_again[s], "o-", label="optimizing again")
+for ax, mu in zip(axes, strengths, strict=True):
+    ax.semilogy(100 * left_linear[mu], "s--", label="linear update")
+    ax.semilogy(100 * left_again[mu], "o-", label="optimizing again")
     ax.axhline(1, color="k", ls=":")
-    ax.set(xlabel="runs of the truth", title=f"$s = {s}$", ylim=(0.2, 150))
+    ax.set(xlabel="runs of the truth", title=rf"$\mu = {mu}$", ylim=(0.2, 150))
 axes[0].set_yticks([1, 10, 100], ["1 %", "10 %", "100 %"])
 axes[0].set_ylabel("share of the gap that is left")
 _ = axes[0].legend()
@@ -260,7 +280,8 @@ _ = axes[0].legend()
 #
 # `update.sample` draws discrepancies from the posterior, and gives the linear update for each.
 # Their standard deviation at each node is the *spread*. We compare it with the spread of the prior,
-# from `risk`, and with the real errors, for $s = 1$. Each row of pictures has one scale.
+# from `risk`, and with the real error, our control less $z_\star$, for $\mu = 1$. Each row of
+# pictures has one scale.
 
 # %%
 spread = posterior[1].sample(samples, rng=seed).std(axis=1, ddof=1)
@@ -283,43 +304,50 @@ print(f"The error is within twice the spread at {covered:.0%} of the nodes.")
 # directions in which the objective is almost flat. So a few runs give you a control that *performs*
 # like the best one. They do not tell you just what the best one looks like.
 #
-# ## The checks
+# ## Checks
 #
-# These go into the [table of verdicts](../docs/replication.md). The thresholds are our own.
+# The paper makes no claim about any of this. The questions and their thresholds are our own, and
+# go into the [table of verdicts](../docs/replication.md).
 
 # %%
-loss_ratios = np.array([risk[s].loss / first_gap[s] for s in strengths])
-move_ratios = np.array([risk[s].change / true_move[s] for s in strengths])
-report.claim(
-    "From one run, the risk gives the loss and the move within a factor of 3",
+loss_ratios = np.array([risk[mu].loss / first_gap[mu] for mu in strengths])
+move_ratios = np.array([risk[mu].change / true_move[mu] for mu in strengths])
+report.question(
+    "Does one run of a better model predict, within a factor of 3, how far the optimum moves and "
+    "how much the objective loses if we stay?",
     all(1 / 3 < ratio < 3 for ratio in [*loss_ratios, *move_ratios]),
-    f"predicted over true, for s = 1 and 4: loss {listed(loss_ratios, 2)}; "
-    f"move {listed(move_ratios, 2)}",
+    "predicted over true, for a mildly and a badly wrong model: "
+    f"move {listed(move_ratios, 2)}; loss {listed(loss_ratios, 2)}",
 )
-worst = [left_again[s][4:].max() for s in strengths]
-report.claim(
-    "Optimizing again closes 99 % of the gap within four runs, and stays there through eight",
-    max(worst) < 0.01,
-    f"at least {1 - worst[0]:.1%} for s = 1, and {1 - worst[1]:.1%} for s = 4",
+won = [1 - left_again[mu][4:].max() for mu in strengths]
+report.question(
+    "Does optimizing the corrected model win back 99 % of that loss, from the fourth run to the "
+    "eighth?",
+    min(won) > 0.99,
+    f"at worst {won[0]:.1%} for the mildly wrong model, and {won[1]:.1%} for the badly wrong one",
 )
-least = [left_linear[s].min() for s in strengths]
-report.claim(
-    "The linear update stalls short of that",
-    min(least) > 0.01,
-    f"at most {1 - least[0]:.1%} for s = 1, and {1 - least[1]:.1%} for s = 4",
+won = [1 - left_linear[mu].min() for mu in strengths]
+report.question(
+    "Does a first-order correction of the optimum also win back 99 %, within eight runs?",
+    max(won) >= 0.99,
+    f"at best {won[0]:.0%} for the mildly wrong model, and {won[1]:.0%} for the badly wrong one",
+    expect=False,
 )
-report.claim(
-    "Twice the posterior spread covers the error at 90 % of the nodes",
+report.question(
+    "Is the corrected control within two predicted standard deviations of the true optimum, at "
+    "90 % of the nodes?",
     covered >= 0.9,
-    f"at {covered:.0%}, for s = 1 after eight runs",
+    f"at {covered:.0%}, for the mildly wrong model after eight runs",
 )
 
 # %% [markdown]
-# ## Things to try
+# ## Try it
 #
-# 1. Repeat Step 6 for $s = 4$. Does the spread still cover the error? Remember that the draws are
+# 1. Repeat Step 6 for $\mu = 4$. Does the spread still cover the error? Remember that the draws are
 #    of first order.
 # 2. Set `noise` to `1e-2`, and then to `1e-16`. When are the runs ignored, and when are they
 #    trusted too much?
-# 3. In Step 2, pass `size=0.01` beside `like=d`. How do the predicted move and loss change? Why
+# 3. In Step 2, pass `size=0.01` beside `like=y`. How do the predicted move and loss change? Why
 #    does the plot of Step 5 hardly change?
+#
+# Next, the [tutorial](beyond_own_problem.ipynb) takes you through a problem of your own.

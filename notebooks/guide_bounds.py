@@ -15,6 +15,8 @@
 # errors matter?** At the end you will have the modes of a problem with bounds, and you will know
 # how large an error may be before their prediction fails. The
 # [tutorial](beyond_own_problem.ipynb) introduces `WeakForm` and the modes at a slower pace.
+# The [tour](1_tour.ipynb) explains what modes are, and the
+# [notation](../docs/notation.md) lists the symbols that all notebooks share.
 #
 # ## The problem
 #
@@ -22,9 +24,10 @@
 #
 # $$-\Delta u = z \ \text{ inside}, \qquad u = 0 \ \text{ on the edge}.$$
 #
-# We want $u$ close to the target $d = \sin(\pi x_1) \sin(\pi x_2) / 2\pi^2$, so we minimize
+# We want $u$ close to the target $u_\text{target} = \sin(\pi x_1) \sin(\pi x_2) / 2\pi^2$, so we
+# minimize
 #
-# $$J(u, z) = \int \tfrac12 (u - d)^2 + \tfrac{10^{-6}}{2} z^2
+# $$J(u, z) = \int \tfrac12 (u - u_\text{target})^2 + \tfrac{10^{-6}}{2} z^2
 #   \qquad \text{subject to} \quad 0 \le z \le 0.8 .$$
 #
 # The source $\sin(\pi x_1) \sin(\pi x_2)$ would meet the target exactly. But it reaches 1 in the
@@ -44,7 +47,7 @@ import hdsa
 from hdsa.examples import plotting
 from hdsa.forms import WeakForm
 from support.dense import norms
-from support.report import Report, listed
+from support.report import Report, below, listed
 
 # %% tags=["parameters"]
 seed = 0
@@ -68,9 +71,9 @@ problem = WeakForm(
     state_basis=states,
     control_basis=controls,
     equation=lambda u, z, v, w: dot(grad(u), grad(v)) - z * v,
-    objective=lambda u, z, w: (u - w.d) ** 2 / 2 + 1e-6 * z**2 / 2,
+    objective=lambda u, z, w: (u - w.target) ** 2 / 2 + 1e-6 * z**2 / 2,
     fixed=states.get_dofs(),
-    data={"d": np.sin(np.pi * x1) * np.sin(np.pi * x2) / (2 * np.pi**2)},
+    data={"target": np.sin(np.pi * x1) * np.sin(np.pi * x2) / (2 * np.pi**2)},
 )
 bounds = (0, 0.8)
 optimum, unbounded = hdsa.optimize(problem, bounds=bounds), hdsa.optimize(problem)
@@ -78,9 +81,10 @@ optimum
 
 # %% [markdown]
 # Call the bounded optimum $\bar z$. A control that sits on a bound is *active*, and the others are
-# *free*; `optimum.active` says which is which. Compare the first two pictures: $\bar z$ is not just
-# the unbounded optimum with its top cut off. Its plateau is wider, to make up for the missing heat.
-# In the third, note the two active triangles in the corners. We will come back to them.
+# *free*; `optimum.active` says which is which. Compare the first two pictures, whose scales differ:
+# $\bar z$ is not just the unbounded optimum with its top cut off. Its plateau is wider, to make up
+# for the missing heat. In the third, note the two active triangles in the corners. We will come
+# back to them.
 
 # %%
 z_bar, active = optimum.control, optimum.active
@@ -93,33 +97,36 @@ _ = right.set(aspect="equal", xlim=(0, 1), ylim=(0, 1), title="active controls (
 # %% [markdown]
 # ## How a bounded optimum moves
 #
-# Let $S(z)$ be the model's temperature, and suppose that the real one is
-# $S(z) + \delta(z, \theta)$. The *discrepancy* $\delta$ is affine in $z$. Its parameters $\theta$
-# are its offset and its slope, and $\theta = 0$ means no error. Let $g(z, \theta)$ be the gradient
-# of $J(S(z) + \delta(z, \theta), z)$ with respect to the vector $z$. At the optimum, each control
-# $i$ is in one of three cases:
+# Let $\mathcal S(z)$ be the model's temperature, and suppose that the real one is
+# $\mathcal S(z) + \delta(z, \theta)$. The *discrepancy* $\delta$ is affine in $z$. Its parameters
+# $\theta$ are its *offset*, the value at $\bar z$, and its *slope*, the derivative in $z$. So
+# $\theta = 0$ means no error. The real objective is
+# $\hat J(z, \theta) = J(\mathcal S(z) + \delta(z, \theta), z)$. At its optimum, each entry $z_j$ of
+# the control is in one of three cases:
 #
-# | Control $i$ | Condition | In words |
+# | Control $z_j$ | Condition | In words |
 # |---|---|---|
-# | free | $g_i = 0$ | no small change helps |
-# | on the upper bound | $g_i \le 0$ | more would help, but is not allowed |
-# | on the lower bound | $g_i \ge 0$ | less would help, but is not allowed |
+# | free | $\partial \hat J / \partial z_j = 0$ | no small change helps |
+# | on the upper bound | $\partial \hat J / \partial z_j \le 0$ | only more could help |
+# | on the lower bound | $\partial \hat J / \partial z_j \ge 0$ | only less could help |
 #
-# For an active control, $|g_i|$ is called its *multiplier*. It says how hard the control is pressed
-# against its bound. Now let $\theta$ become a little different from 0, and call the move of the
-# optimum $\Delta z$.
+# For an active control, $|\partial \hat J / \partial z_j|$ is called its *multiplier*. It says how
+# hard the control is pressed against its bound. Now let $\theta$ become a little different from 0,
+# and call the move of the optimum $\Delta z$.
 #
 # 1. A multiplier that was positive is still positive. So the active controls stay where they are.
-# 2. The free controls, with the indices $F$, move so that $g_F$ stays zero. The derivative of $g$
-#    with respect to $z$ is the *reduced Hessian* $H$. Let $B$ be the derivative in $\theta$.
-#    To first order, then, $H_{FF}\,\Delta z_F + B_F\,\theta = 0$.
+# 2. The free controls move so that their part of the gradient $\nabla_z \hat J$ stays zero. The
+#    derivative of that gradient in $z$ is the *reduced Hessian* $H$, and its derivative in $\theta$
+#    is $B$. So, to first order, the free rows of $H \Delta z + B \theta$ vanish.
 #
-# Together,
+# Let $H_\text{free}$ keep the free rows and columns of $H$, and $B_\text{free}$ the free rows of
+# $B$. Then
 #
-# $$\Delta z_F = -H_{FF}^{-1} B_F\,\theta, \qquad \Delta z_i = 0 \ \text{ for each active } i .$$
+# $$\Delta z_\text{free} = -H_\text{free}^{-1} B_\text{free}\,\theta, \qquad
+#   \Delta z_\text{active} = 0 .$$
 #
-# This linear map from $\theta$ to $\Delta z$ is what `optimum.sensitivity()` returns. Here it comes
-# with a warning, which we catch in order to read it.
+# This linear map $F'$ from $\theta$ to $\Delta z$ is what `optimum.sensitivity()` returns. Here it
+# comes with a warning, which we catch in order to read it.
 
 # %%
 with warnings.catch_warnings(record=True) as caught:
@@ -146,20 +153,26 @@ for warning in caught:
 #
 # ## The modes
 #
-# The weights $L$ and $\Gamma^{-1}$ define the size $\|\theta\|$ of an error. The tutorial has
-# `smooth_weights` build them, but you can also write your own. With the mass matrices $M_u$ and
-# $M_z$ of state and control, and the stiffness matrix $K_u$ of the state, we take
+# To compare errors, we define their size by two matrices, the *weights* $L$ and $\Gamma^{-1}$:
 #
-# $$L = 10^6\,(M_u + 0.2^2 K_u + 1000 \text{ on the edge's diagonal}), \qquad
-#   \Gamma^{-1} = 10^{-6} M_z .$$
+# $$\|\theta\|^2 = \text{the mean of } \delta(z, \theta)^\top L\, \delta(z, \theta)
+#   \text{ over random } z \text{ with mean } \bar z \text{ and covariance } \Gamma .$$
 #
-# So an error of size 1 is about 0.001, or 2 % of the target's peak. It is smooth over a length of
-# 0.2, vanishes on the edge, and hardly depends on $z$. The norm of a move $z$ is
+# A large $L$ makes every error count for much, and a wide $\Gamma$ does that for slopes. The
+# tutorial has `smooth_weights` build them, but you can also write your own. With the mass matrices
+# $M_u$ and $M_z$ of state and control, and the stiffness matrix $K_u$ of the state, we take
+#
+# $$L = 10^6\,(M_u + \rho^2 K_u + \tau\, \Pi^\top \Pi), \qquad \Gamma^{-1} = 10^{-6} M_z .$$
+#
+# Here $\rho = 0.2$ is a length, $\Pi$ picks the nodes on the edge, and $\tau = 1000$ penalizes
+# them. So an error of size 1 is about 0.001, or 2 % of the target's peak. It is smooth over the
+# length $\rho$, vanishes on the edge, and hardly depends on $z$. The norm of a move $z$ is
 # $\|z\| = (z^\top M_z z)^{1/2}$.
 #
-# Mode $N$ says that the error $\theta_N$, of size 1, moves the optimum by $\sigma_N w_N$. The
-# control mode $w_N$ has norm 1, and the singular value $\sigma_1$ is the furthest that any such
-# error moves it.
+# Mode $i$ says that the error $\theta_i$, of size 1, moves the optimum by $\sigma_i w_i$. The
+# control mode $w_i$ has norm 1, and the singular value $\sigma_1$ is the furthest that any such
+# error moves it. The *offset share* is the part of a move that the offset causes, and not the
+# slope.
 
 # %%
 M_u, K_u, M_z = problem.state_mass, problem.state_stiffness, problem.control_mass
@@ -174,10 +187,10 @@ print("offset share:    ", listed(modes.offset_share, 3))
 # %%
 errors, moves = modes.discrepancy(z_bar), modes.singular_values * modes.control_vectors
 figure, axes = plt.subplots(2, 3, figsize=(11.5, 6.2))
-for N, (top, bottom) in enumerate(axes.T, start=1):
-    error, move = errors[:, N - 1], moves[:, N - 1]
-    plotting.field(top, states, error, rf"error $\delta(\bar z, \theta_{N})$", abs(error).max())
-    plotting.field(bottom, controls, move, rf"move $\sigma_{N} w_{N}$", abs(move).max())
+for i, (top, bottom) in enumerate(axes.T, start=1):
+    error, move = errors[:, i - 1], moves[:, i - 1]
+    plotting.field(top, states, error, rf"error $\delta(\bar z, \theta_{i})$", abs(error).max())
+    plotting.field(bottom, controls, move, rf"move $\sigma_{i} w_{i}$", abs(move).max())
 
 # %% [markdown]
 # Each column shows an error of the model, and below it the move that this error causes. The offset
@@ -232,7 +245,7 @@ _ = left.legend()
 # %%
 worst = max(relative_miss(real[t], t) for t in (sizes[0], -sizes[0]))
 report.claim(
-    "Small moves of both signs are as predicted", worst < 1e-6, f"they miss by {worst:.0e}"
+    "Small moves of both signs are as predicted", worst < 1e-6, f"the miss is {below(worst, 1e-6)}"
 )
 
 # %% [markdown]
@@ -244,10 +257,12 @@ report.claim(
 # even breaks the bounds. So use the modes to find which errors matter. To learn what a large one
 # does, optimize again.
 #
-# ## Things to try
+# ## Try it
 #
 # 1. Set `bounds = (-np.inf, 0.8)`. The optimum stays the same. Why does the warning go away?
 # 2. Raise the upper bound to 0.9, and then to 1.1. Watch the plateau shrink, and compare the two
 #    rows of singular values.
 # 3. Refine the mesh, so that some free controls lie closer to 0.8. What does that do to the range
 #    of $t$ in which the prediction is exact? You may need smaller `sizes` to pass the check.
+#
+# Next, [control a model that runs in time](guide_heat.ipynb).

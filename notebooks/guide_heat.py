@@ -15,6 +15,8 @@
 # its errors matter: early, late, or all along?** At the end you will know how to hand `hdsa` a
 # model with time steps, and how to read its modes and its risk over time. The
 # [tutorial](beyond_own_problem.ipynb) introduces both for a steady model.
+# The [tour](1_tour.ipynb) explains what modes are, and the
+# [notation](../docs/notation.md) lists the symbols that all notebooks share.
 #
 # ## The problem
 #
@@ -25,9 +27,11 @@
 #   u = 0 \ \text{ on the edge and at } t = 0,$$
 #
 # with the diffusivity $\kappa = 0.1$. The plate should warm up and cool down again, like the target
-# $d = \sin(\pi t)\, x_1 (1 - x_1)\, x_2 (1 - x_2)$. So, with $\beta = 10^{-3}$, we minimize
+# $u_\text{target} = \sin(\pi t)\, x_1 (1 - x_1)\, x_2 (1 - x_2)$. So, with the regularization
+# $\gamma = 10^{-3}$, we minimize
 #
-# $$J(u, z) = \int_0^1 \!\! \int \tfrac12 (u - d)^2 + \tfrac{\beta}{2} z^2 \ dx\, dt .$$
+# $$J(u, z) = \int_0^1 \!\! \int \tfrac12 (u - u_\text{target})^2
+#   + \tfrac{\gamma}{2} z^2 \ dx\, dt .$$
 
 # %%
 import matplotlib.pyplot as plt
@@ -39,7 +43,7 @@ from skfem.models import laplace, mass
 import hdsa
 from hdsa.examples import plotting
 from support.dense import norms
-from support.report import Report, listed
+from support.report import Report, below, listed
 from support.split_heat import split_singular_values
 
 # %% tags=["parameters"]
@@ -50,34 +54,35 @@ output = None
 
 # %%
 report = Report("guide_heat", output)  # styles the plots, and records our checks
-kappa, beta = 0.1, 1e-3
+kappa, gamma = 0.1, 1e-3
 
 # %% [markdown]
 # ## Step 1: put time into the state
 #
 # In space we use bilinear elements, with the mass and stiffness matrices $M$ and $K$ of the inner
-# nodes. Let $u_j$ and $z_j$ be the nodal values at the time $t_j = j \tau$, where $\tau$ is the
-# length of a step. Implicit Euler starts from $u_0 = 0$, and solves
+# nodes. Let $u_j$ and $z_j$ be the nodal values at the time $t_j = j \Delta t$, where $\Delta t$ is
+# the length of a step. Implicit Euler starts from $u_0 = 0$, and solves
 #
-# $$(M + \tau \kappa K)\, u_j - M u_{j-1} = \tau M z_j, \qquad j = 1, 2, \dots$$
+# $$(M + \Delta t\, \kappa K)\, u_j - M u_{j-1} = \Delta t\, M z_j, \qquad j = 1, 2, \dots$$
 #
 # `hdsa` wants one state vector, one control vector, and one equation between them. So we stack the
 # steps, $u = (u_1, u_2, \dots)$ and $z = (z_1, z_2, \dots)$, and write them as $A u = M_Q z$:
 #
-# $$\begin{pmatrix} M + \tau \kappa K \\ -M & M + \tau \kappa K \\ & \ddots & \ddots \end{pmatrix}
+# $$\begin{pmatrix} M + \Delta t\, \kappa K \\ -M & M + \Delta t\, \kappa K \\
+#   & \ddots & \ddots \end{pmatrix}
 #   \begin{pmatrix} u_1 \\ u_2 \\ \vdots \end{pmatrix} =
-#   \begin{pmatrix} \tau M \\ & \tau M \\ & & \ddots \end{pmatrix}
+#   \begin{pmatrix} \Delta t\, M \\ & \Delta t\, M \\ & & \ddots \end{pmatrix}
 #   \begin{pmatrix} z_1 \\ z_2 \\ \vdots \end{pmatrix}.$$
 #
 # Kronecker products build such blocks: $D \otimes M$ replaces each entry of $D$ by that multiple of
 # $M$. With the identity $I$ and the backward difference $D$, which have one row for each step,
 #
-# $$A = \tau\,(D \otimes M + \kappa\, I \otimes K), \qquad M_Q = \tau\, I \otimes M, \qquad
-#   D = \frac1\tau \begin{pmatrix} 1 \\ -1 & 1 \\ & \ddots & \ddots \end{pmatrix}.$$
+# $$A = \Delta t\,(D \otimes M + \kappa\, I \otimes K), \qquad M_Q = \Delta t\, I \otimes M, \qquad
+#   D = \frac1{\Delta t} \begin{pmatrix} 1 \\ -1 & 1 \\ & \ddots & \ddots \end{pmatrix}.$$
 #
 # $M_Q$ is the mass matrix of $Q$, the square times the span of time. It gives the norm
-# $\|u\|^2 = u^\top M_Q u = \sum_j \tau\, u_j^\top M u_j$. Its $\tau$ makes the sum an integral, so
-# that the results settle as the steps shrink.
+# $\|u\|^2 = u^\top M_Q u = \sum_j \Delta t\, u_j^\top M u_j$. Its $\Delta t$ makes the sum an
+# integral, so that the results settle as the steps shrink.
 
 # %%
 grid = np.linspace(0, 1, side + 2)
@@ -85,12 +90,12 @@ basis = Basis(MeshQuad.init_tensor(grid, grid), ElementQuad1())
 inner = basis.mesh.interior_nodes()
 M, K = (form.assemble(basis)[inner][:, inner] for form in (mass, laplace))
 
-tau = 1 / steps
-times = tau * np.arange(1, steps + 1)
+dt = 1 / steps
+times = dt * np.arange(1, steps + 1)
 identity = sp.eye_array(steps, format="csr")
-D = (identity - sp.eye_array(steps, k=-1)) / tau
-A = tau * (sp.kron(D, M, "csr") + kappa * sp.kron(identity, K, "csr"))
-M_Q = tau * sp.kron(identity, M, "csr")
+D = (identity - sp.eye_array(steps, k=-1)) / dt
+A = dt * (sp.kron(D, M, "csr") + kappa * sp.kron(identity, K, "csr"))
+M_Q = dt * sp.kron(identity, M, "csr")
 
 x1, x2 = basis.doflocs[:, inner]
 target = np.kron(np.sin(np.pi * times), x1 * (1 - x1) * x2 * (1 - x2))
@@ -121,13 +126,13 @@ class Heat(hdsa.Problem):
         return None, None, None
 
     def objective(self, u, z):
-        return (u - target) @ M_Q @ (u - target) / 2 + beta * z @ M_Q @ z / 2
+        return (u - target) @ M_Q @ (u - target) / 2 + gamma * z @ M_Q @ z / 2
 
     def objective_gradients(self, u, z):  # J_u, J_z
-        return M_Q @ (u - target), beta * M_Q @ z
+        return M_Q @ (u - target), gamma * M_Q @ z
 
     def objective_hessians(self, u, z):  # J_uu, J_zu, J_zz
-        return M_Q, None, beta * M_Q
+        return M_Q, None, gamma * M_Q
 
 
 problem = Heat()
@@ -161,21 +166,23 @@ _ = left.legend()
 #
 # ## Step 3: say which errors are plausible
 #
-# Let $S(z)$ be the model's temperature, and suppose that the real one is $S(z) + \delta(z)$. The
-# *discrepancy* $\delta$ is a field in space and time. It has an *offset* $\delta(\bar z)$, and a
-# *slope* that says how it changes with $z$. Two matrices, the *weights*, define its size: $L$ for
-# the offset, and $\Gamma^{-1}$ with $L$ for the slope. We take
+# Let $\mathcal S(z)$ be the model's temperature, and suppose that the real one is
+# $\mathcal S(z) + \delta(z)$. The *discrepancy* $\delta$ is a field in space and time. It has an
+# *offset* $\delta(\bar z)$, and a *slope* that says how it changes with $z$. Two matrices, the
+# *weights* $L$ and $\Gamma^{-1}$, define its size. The square of that size is the mean of
+# $\delta(z)^\top L\, \delta(z)$, over random sources $z$ with mean $\bar z$ and covariance
+# $\Gamma$. We take
 #
-# $$L = M_Q + \ell^2 K_Q, \qquad K_Q = \tau\,(I \otimes K + D^\top\! D \otimes M), \qquad
+# $$L = M_Q + \rho^2 K_Q, \qquad K_Q = \Delta t\,(I \otimes K + D^\top\! D \otimes M), \qquad
 #   \Gamma^{-1} = M_Q .$$
 #
 # $K_Q$ is the stiffness matrix of $Q$, so the squared size of an offset is
 #
 # $$\delta^\top L\, \delta \approx \int_0^1 \!\! \int \delta^2
-#   + \ell^2 \bigl(|\nabla \delta|^2 + (\partial_t \delta)^2\bigr) \ dx\, dt .$$
+#   + \rho^2 \bigl(|\nabla \delta|^2 + (\partial_t \delta)^2\bigr) \ dx\, dt .$$
 #
-# So an error pays extra if it varies over less than the length $\ell = 0.2$, in space or in time.
-# In your own units, give time an $\ell$ of its own.
+# So an error pays extra if it varies over less than the length $\rho = 0.2$, in space or in time.
+# In your own units, give time a $\rho$ of its own.
 #
 # One more belief hides in $K_Q$. The first row of $D$ compares the first step with zero. So these
 # weights say that the **start is known**: the model begins right, and its error has to grow.
@@ -183,7 +190,7 @@ _ = left.legend()
 
 # %%
 def stiffness(difference):
-    return tau * (sp.kron(identity, K, "csr") + sp.kron(difference.T @ difference, M, "csr"))
+    return dt * (sp.kron(identity, K, "csr") + sp.kron(difference.T @ difference, M, "csr"))
 
 
 length, K_Q = 0.2, stiffness(D)
@@ -192,9 +199,9 @@ weights = hdsa.Weights(M_Q + length**2 * K_Q, M_Q)
 # %% [markdown]
 # ## Step 4: read the modes over time
 #
-# Mode $N$ is an error $\delta_N$ of size 1 that moves the optimum by $\sigma_N w_N$, to first
-# order. The control mode $w_N$ has norm 1, and $\sigma_1$ is the furthest that any such error moves
-# it.
+# Mode $i$ is an error $\delta(z, \theta_i)$ of size 1 that moves the optimum by $\sigma_i w_i$, to
+# first order. The control mode $w_i$ has norm 1, and $\sigma_1$ is the furthest that any such error
+# moves it. The parameters $\theta_i$ are the error's offset and slope.
 
 # %%
 modes = hdsa.gsvd(sensitivity, weights, rank=12, rng=seed)
@@ -204,7 +211,7 @@ print(f"least offset share: {modes.offset_share.min():.4f}")
 
 # %% [markdown]
 # The *offset share* is the part of a move that the offset causes. It is almost 1, so we need not
-# draw the slopes. Many $\sigma_N$ come in pairs, because swapping $x_1$ and $x_2$ turns one mode
+# draw the slopes. Many $\sigma_i$ come in pairs, because swapping $x_1$ and $x_2$ turns one mode
 # into another. We draw mode 3, which has no such twin, at four times. Each row has one scale.
 
 
@@ -217,7 +224,7 @@ def snapshots(axes, vector, name):
 
 
 figure, (top, bottom) = plt.subplots(2, 4, figsize=(12, 4.9))
-snapshots(top, errors[:, 2], r"error $\delta_3(\bar z)$")
+snapshots(top, errors[:, 2], r"error $\delta(\bar z, \theta_3)$")
 snapshots(bottom, moves[:, 2], r"move $\sigma_3 w_3$")
 
 # %% [markdown]
@@ -235,13 +242,13 @@ def profile(vector):
 
 def plot_profiles(modes, numbers):
     _, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.2))
-    for N in numbers:
-        sigma = modes.singular_values[N - 1]
-        label = rf"$\sigma_{{{N}}} = {sigma:.2f}$"
-        left.plot(times, profile(modes.discrepancy(z_bar)[:, N - 1]), label=label)
-        right.plot(times, profile(sigma * modes.control_vectors[:, N - 1]))
-    left.set(xlabel="time $t$", title=r"profile of the error $\delta_N(\bar z)$")
-    right.set(xlabel="time $t$", title=r"profile of the move $\sigma_N w_N$")
+    for i in numbers:
+        sigma = modes.singular_values[i - 1]
+        label = rf"$\sigma_{{{i}}} = {sigma:.2f}$"
+        left.plot(times, profile(modes.discrepancy(z_bar)[:, i - 1]), label=label)
+        right.plot(times, profile(sigma * modes.control_vectors[:, i - 1]))
+    left.set(xlabel="time $t$", title=r"profile of the error $\delta(\bar z, \theta_i)$")
+    right.set(xlabel="time $t$", title=r"profile of the move $\sigma_i w_i$")
     left.legend()
 
 
@@ -282,7 +289,7 @@ plot_profiles(uncertain_modes, [1, 2, 4])
 #
 # ## Step 6: the risk over time
 #
-# Modes are worst cases, and with so many nearly equal $\sigma_N$, a few cannot tell the whole
+# Modes are worst cases, and with so many nearly equal $\sigma_i$, a few cannot tell the whole
 # story. `risk` draws random errors instead. Its `spread` is the standard deviation of the move, for
 # each node and step.
 #
@@ -314,26 +321,37 @@ _ = ax.legend()
 # modes: there is a small hump before the end, and an uncertain start more than doubles the spread
 # of the first step. Under either belief, the optimum moves by about 11 % in all.
 #
-# ## The checks
+# ## Your own model
 #
-# First, add the discrepancy $\varepsilon\, \delta_1$ of Step 4 to the model, and optimize again. If
-# the predicted move $\varepsilon\, \sigma_1 w_1$ is right to first order, a tenth of $\varepsilon$
-# gives a tenth of the relative miss. This check works for any model.
+# - **If it starts from $u_0 \ne 0$,** subtract $M u_0$ from the first block of the residual.
+# - **If it is nonlinear,** with $f(u_j)$ in place of $\kappa K u_j$, the Jacobian has
+#   $M + \Delta t f'(u_j)$ on its diagonal. `residual_hessians` then returns the second derivatives,
+#   one block for each step, and `optimize` tests them.
+# - **If it is large,** remember that all steps are held at once, so a square with time is about as
+#   hard as a cube. The optional extra `large` makes bigger meshes faster: see the
+#   [page on performance](../docs/performance.md).
+#
+# ## Checks
+#
+# First, add the discrepancy $\delta(z, h\, \theta_1)$ of Step 4 to the model, for a small $h$, and
+# optimize again. If the predicted move $h\, \sigma_1 w_1$ is right to first order, a tenth of $h$
+# gives a tenth of the *relative miss* $\|\Delta z - h\, \sigma_1 w_1\| / (h\, \sigma_1)$, where
+# $\Delta z$ is the real move. This check works for any model.
 
 # %%
 misses = []
-for epsilon in [1e-2, 1e-3]:
-    delta = modes.combine(epsilon * np.eye(len(modes.singular_values))[0])
+for h in [1e-2, 1e-3]:
+    delta = modes.combine(h * np.eye(len(modes.singular_values))[0])
     move = hdsa.optimize(problem, discrepancy=delta).control - z_bar
-    misses.append(norms(move - epsilon * moves[:, 0], M_Q) / (epsilon * modes.singular_values[0]))
+    misses.append(norms(move - h * moves[:, 0], M_Q) / (h * modes.singular_values[0]))
 report.claim(
     "The first mode predicts the move to first order",
     9 < misses[0] / misses[1] < 11,
-    f"it misses by {misses[0]:.1e} for ε = 0.01, and by {misses[1]:.1e} for ε = 0.001",
+    f"it misses by {misses[0]:.1e} for h = 0.01, and by {misses[1]:.1e} for h = 0.001",
 )
 
 # %% [markdown]
-# Second, have we found the *largest* $\sigma_N$? Here the patterns $\phi$ do not mix, so each has a
+# Second, have we found the *largest* $\sigma_i$? Here the patterns $\phi$ do not mix, so each has a
 # small problem in time alone. [`split_heat.py`](support/split_heat.py) solves them all with dense
 # matrices, and without `hdsa`. We ask for agreement to $10^{-6} \sigma_1$, the default tolerance of
 # `gsvd`.
@@ -341,29 +359,21 @@ report.claim(
 # %%
 for start, found, difference in [("known", modes, D), ("uncertain", uncertain_modes, D[1:])]:
     sigma = found.singular_values
-    exact = split_singular_values(M, K, D, by_step(target), kappa, beta, length, difference)
+    exact = split_singular_values(M, K, D, by_step(target), kappa, gamma, length, difference)
     gap = abs(sigma - exact[: len(sigma)]).max() / exact[0]
     report.claim(
         f"With the start {start}, the singular values are those of the split problem",
         gap < 1e-6,
-        f"σ₁ = {exact[0]:.6f}, and all {len(sigma)} agree to {gap:.0e}",
+        f"σ₁ = {exact[0]:.6f}, and the error of all {len(sigma)} is {below(gap, 1e-6)}",
     )
 
 # %% [markdown]
-# ## Your own model
+# ## Try it
 #
-# - **If it starts from $u_0 \ne 0$,** subtract $M u_0$ from the first block of the residual.
-# - **If it is nonlinear,** with $f(u_j)$ in place of $\kappa K u_j$, the Jacobian has
-#   $M + \tau f'(u_j)$ on its diagonal. `residual_hessians` then returns the second derivatives, one
-#   block for each step, and `optimize` tests them.
-# - **If it is large,** remember that all steps are held at once, so a square with time is about as
-#   hard as a cube. The optional extra `large` makes bigger meshes faster: see the
-#   [page on performance](../docs/performance.md).
-#
-# ## Things to try
-#
-# 1. Set `steps = 80`. Do the $\sigma_N$ and the profiles stay as they are?
-# 2. Set `beta` to `1e-2`. A fine pattern decays fast, and takes a strong source to cancel. Will the
-#    leading patterns become finer or coarser, now that sources cost more?
+# 1. Set `steps = 80`. Do the $\sigma_i$ and the profiles stay as they are?
+# 2. Set `gamma` to `1e-2`. A fine pattern decays fast, and takes a strong source to cancel. Will
+#    the leading patterns become finer or coarser, now that sources cost more?
 # 3. Remove `reach=10` in Step 6, so that the error depends on the source. How much does the risk
 #    grow, and do the ends still stand out?
+#
+# Next, [infer a coefficient from data](guide_subsurface.ipynb).

@@ -14,8 +14,10 @@
 # To fit a coefficient to measurements is also to optimize with a PDE. If the model is wrong, the
 # fit bends the coefficient to make up for it. **Which errors of the model would distort the
 # estimate most?** At the end you will have estimated the permeability of a rock from 50 pressures,
-# and found a model error, smaller than the noise, that would about triple this estimate.
+# and found a model error, smaller than the noise, that would about triple that permeability.
 # The [tutorial](beyond_own_problem.ipynb) introduces `WeakForm` and the modes at a slower pace.
+# The [tour](1_tour.ipynb) explains what modes are, and the
+# [notation](../docs/notation.md) lists the symbols that all notebooks share.
 #
 # ## The problem
 #
@@ -27,11 +29,12 @@
 # $$\int e^z\, \nabla u \cdot \nabla v = 0
 #   \qquad \text{for all } v \text{ that vanish at the bottom and the top.}$$
 #
-# Wells at 50 points $p_i$ in the lower half measure pressures $y_i$, with noise of standard
-# deviation $s$. Fifty numbers cannot determine a field, so we also ask that $z$ be moderate and
-# smooth. With $z$ now the vector of nodal values, we minimize
+# Wells at 50 points $x^{(j)}$ in the lower half measure pressures $u^\text{obs}_j$, with noise of
+# standard deviation $\zeta$. Fifty numbers cannot determine a field, so we also ask that $z$ be
+# moderate and smooth. With $z$ now the vector of nodal values, we minimize
 #
-# $$J(u, z) = \frac12 \sum_{i=1}^{50} \Bigl(\frac{u(p_i) - y_i}{s}\Bigr)^2 + \frac12 z^\top R z,
+# $$J(u, z) = \frac12 \sum_{j=1}^{50} \Bigl(\frac{u(x^{(j)}) - u^\text{obs}_j}{\zeta}\Bigr)^2
+#   + \frac12 z^\top R z,
 #   \qquad R = A M_z^{-1} A, \qquad A = 0.1 K_z + 0.5 M_z + 0.16 M_\text{edge}.$$
 #
 # Here $K_z$ and $M_z$ are the stiffness and mass matrices of $z$, and $M_\text{edge}$ is its mass
@@ -118,7 +121,7 @@ noise = 0.01 * exact.max()
 
 problem = inverse_problem(exact + noise * rng.standard_normal(50), noise)
 optimum = hdsa.optimize(problem)
-print(f"noise s = {noise:.2g}")
+print(f"noise ζ = {noise:.2g}")
 optimum
 
 # %% [markdown]
@@ -139,10 +142,10 @@ for ax in axes:
 # ## Which errors of the model matter?
 #
 # So far the model was perfect, since it made the data itself. A real aquifer may leak, or have a
-# third dimension. Let $S(z)$ be the model's pressure, and suppose that the real one is
-# $S(z) + \delta(z, \theta)$. The *discrepancy* $\delta$ is affine in $z$, and its parameters
-# $\theta$ are its offset and its slope. With the same data, the corrected model would give another
-# estimate.
+# third dimension. Let $\mathcal S(z)$ be the model's pressure, and suppose that the real one is
+# $\mathcal S(z) + \delta(z, \theta)$. The *discrepancy* $\delta$ is affine in $z$, and its
+# parameters $\theta$ are its *offset*, the value at $\bar z$, and its *slope*, the derivative in
+# $z$. With the same data, the corrected model would give another estimate.
 #
 # To compare errors, we define their size by two weights, $L$ and $\Gamma^{-1}$:
 #
@@ -154,17 +157,18 @@ for ax in axes:
 #
 # $$\Gamma^{-1} = R, \qquad
 #   L = \frac{A_u M_u^{-1} A_u}{0.005^2}, \qquad
-#   A_u = M_u + 0.2^2 K_u + 1000 \text{ on the fixed nodes' diagonal}.$$
+#   A_u = M_u + \rho^2 K_u + \tau\, \Pi^\top \Pi .$$
 #
-# So an error of size 1 is at most about 0.005 in pressure, is smooth over a length of 0.2, and
+# Here $\rho = 0.2$ is a length, $\Pi$ picks the fixed nodes, and $\tau = 1000$ penalizes them.
+# So an error of size 1 is at most about 0.005 in pressure, is smooth over the length $\rho$, and
 # vanishes where the pressure is given. The tutorial's `smooth_weights` builds an $L$ of this form.
 # We write the weights by hand here, because we have a $\Gamma$ of our own. It matters that $A_u$
 # appears twice: $J$ reads $u$ at points, and with $L = A_u$ the worst errors are spikes at the
 # wells.
 #
-# Mode $N$ says that the error $\theta_N$, of size 1, moves the estimate by $\sigma_N w_N$. The
-# control mode $w_N$ has norm 1, where $\|z\|^2 = z^\top M_z z$. Our square has area 1, so the
-# singular value $\sigma_N$ is the root mean square of the change in $z$.
+# Mode $i$ says that the error $\theta_i$, of size 1, moves the estimate by $\sigma_i w_i$. The
+# control mode $w_i$ has norm 1, where $\|z\|^2 = z^\top M_z z$. Our square has area 1, so the
+# singular value $\sigma_i$ is the root mean square of the change in $z$.
 
 # %%
 M_u, K_u = problem.state_mass, problem.state_stiffness
@@ -176,19 +180,19 @@ print("σ:", listed(modes.singular_values, 2))
 print("offset share:", listed(modes.offset_share, 1))
 
 # %% [markdown]
-# The singular values fall quickly, so a few errors matter far more than the rest. The second line
-# is the part of each move that the offset $\delta(\bar z, \theta_N)$ causes. It is tiny: these
-# errors are almost all slope. They nearly vanish at $\bar z$, and grow as $z$ moves away. So we
-# draw each one at the moved estimate, $\bar z + \sigma_N w_N$.
+# The singular values fall quickly, so a few errors matter far more than the rest. The *offset
+# share* is the part of each move that the offset $\delta(\bar z, \theta_i)$ causes. It is tiny:
+# these errors are almost all slope. They nearly vanish at $\bar z$, and grow as $z$ moves away. So
+# we draw each one at the moved estimate, $\bar z + \sigma_i w_i$.
 
 # %%
 moves = modes.singular_values * modes.control_vectors
 figure, axes = plt.subplots(2, 3, figsize=(11.5, 6.2))
-for N, (top, bottom) in enumerate(axes.T, start=1):
-    move = moves[:, N - 1]
-    error = modes.discrepancy(z_bar + move)[:, N - 1]
-    plotting.field(top, states, error, f"error {N} at the moved estimate", abs(error).max())
-    plotting.field(bottom, controls, move, rf"move $\sigma_{N} w_{N}$", abs(move).max())
+for i, (top, bottom) in enumerate(axes.T, start=1):
+    move = moves[:, i - 1]
+    error = modes.discrepancy(z_bar + move)[:, i - 1]
+    plotting.field(top, states, error, f"error {i}, after the move", abs(error).max())
+    plotting.field(bottom, controls, move, rf"move $\sigma_{i} w_{i}$", abs(move).max())
     top.plot(*wells, "ko", markersize=3, markerfacecolor="w")
 
 # %% [markdown]
@@ -199,11 +203,13 @@ for N, (top, bottom) in enumerate(axes.T, start=1):
 # of them. In these directions only the prior holds the estimate in place.
 #
 # The top row shows nearly the same pattern three times. It is a smoothed copy of the residuals
-# $y_i - u(p_i)$ that the fit left over. Each error offers the fit a bargain: move $z$ along $w_N$,
-# and the model will explain some of those residuals. The fit accepts wherever moving is cheap.
+# $u^\text{obs}_j - u(x^{(j)})$ that the fit left over. Each error offers the fit a bargain: move
+# $z$ along $w_i$, and the model will explain some of those residuals. The fit accepts wherever
+# moving is cheap.
 #
-# So an error of a few thousandths, below the noise $s$, is enough to shift the estimate a long way.
-# The features of $\bar z$ to distrust are its overall level and its contrast from left to right.
+# So an error of a few thousandths, below the noise $\zeta$, is enough to shift the estimate a long
+# way. The features of $\bar z$ to distrust are its overall level and its contrast from left to
+# right.
 #
 # ## Check by fitting again
 #
@@ -239,10 +245,14 @@ plotting.field(axes[1], controls, real[1], "move found by fitting again", limit)
 plotting.field(axes[2], controls, gaps[0], "their difference", limit)
 
 # %% [markdown]
-# ## Things to try
+# They do, so the first-order prediction is good to about 5 % even for an error of full size.
+#
+# ## Try it
 #
 # 1. Lower the noise from 1 % to 0.1 %. The fit now trusts the data more, and with them the model.
 #    What happens to $\sigma_1$, and to the miss at $t = 1$?
 # 2. Pass `R / 1e4` as $\Gamma^{-1}$, so that an error can hardly depend on $z$. What becomes of
 #    $\sigma_1$, and of the offset share?
 # 3. Change `seed`, for another rock and other wells. Which of the conclusions above survive?
+#
+# Next, [correct an optimum with runs of a better model](beyond_update.ipynb).

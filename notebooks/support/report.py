@@ -18,6 +18,7 @@ STYLE = {
     "figure.figsize": (5.5, 3.6),
     "axes.formatter.limits": (-3, 4),
     "axes.titlesize": "medium",
+    "axes.titley": 1.0,  # the search for a free place would take a quarter of the drawing time
     "legend.frameon": False,
 }
 
@@ -75,6 +76,9 @@ class Report:
     def figure(self, number: int, figure: Figure) -> None:
         """Save one of the paper's figures."""
         if self.output:
+            if layout := figure.get_layout_engine():  # once, for the file and the notebook's copy
+                layout.execute(figure)
+            figure.set_layout_engine("none")
             dpi = min(200, 2600 / figure.get_figwidth())  # 300 dpi across a printed page
             figure.savefig(self._path(f"figures/figure{number}.png"), dpi=dpi)
 

@@ -64,7 +64,7 @@ def test_all_is_made_and_only_in_results(finished):
     assert len(list(results.glob("figures/figure?.png"))) == 8
     for kind in ("notebooks", "logs", "benchmarks", "claims"):
         assert {path.stem for path in (results / kind).iterdir()} == REPLICATION
-    assert "from 279.32 to 37.57" in (results / "replication.md").read_text("utf-8")
+    assert "from 279.3 to 37.6" in (results / "replication.md").read_text("utf-8")
     assert not (finished / "figures").exists() and not (finished / "docs").exists()
 
 

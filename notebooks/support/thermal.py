@@ -1,0 +1,97 @@
+"""Pictures and measurements for the notebook on Section 5.3."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+import hdsa
+from hdsa.examples import ThermalFluid
+
+SYMBOLS = {"v1": "v_1", "v2": "v_2", "p": "P", "T": "T"}
+NEGLIGIBLE = 0.05  # share of a curve's height below which we do not trust its sign
+
+
+def draw_domain(ax: Axes) -> None:
+    boundaries = {
+        "inflow, $T = 0$": ([1 / 3, 2 / 3], [1, 1]),
+        "outflow": ([0, 1 / 3, np.nan, 2 / 3, 1], [1] * 5),
+        "walls, control $z$": ([0, 0, np.nan, 1, 1], [0, 1, 0, 0, 1]),
+        "plate, $T = 1$": ([0, 1], [0, 0]),
+    }
+    for label, line in boundaries.items():
+        ax.plot(*line, lw=4, solid_capstyle="butt", label=label)
+    ax.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$", title="domain")
+    ax.legend(loc="center")
+
+
+def draw_modes(problem: ThermalFluid, modes: hdsa.Modes, deltas: list[dict]) -> Figure:
+    """Figure 8. Its 24 fields share their axes and one colour bar, which leaves them room."""
+    figure = plt.figure(figsize=(11, 11), layout="none")
+    rows = {"nrows": len(deltas), "top": 0.96, "bottom": 0.11, "hspace": 0.2}
+    squares = figure.add_gridspec(ncols=4, left=0.08, right=0.64, wspace=0.08, **rows).subplots()
+    curves = figure.add_gridspec(ncols=2, left=0.7, right=0.99, wspace=0.1, **rows).subplots()
+    for i, (sigma, fields) in enumerate(zip(modes.singular_values, deltas, strict=True)):
+        for ax, field in zip(squares[i], fields.values(), strict=True):
+            image = _draw_scaled(ax, *field)
+        squares[i, 0].set_ylabel(rf"$\sigma_{i + 1} = {sigma:.4g}$", fontsize="large")
+        move = sigma * modes.control_vectors[:, i]
+        for ax, wall in zip(curves[i], np.split(move, 2), strict=True):
+            ax.plot(problem.heights, wall)
+            ax.axhline(0, color="0.7", lw=0.6)
+            ax.set(xlim=(0, 1), ylim=1.1 * abs(move).max() * np.array([-1, 1]), xticks=[])
+        curves[i, 1].set_yticks([])
+    for ax, symbol in zip(squares[0], SYMBOLS.values(), strict=True):
+        ax.set_title(rf"$\delta_{{{symbol}}}(\bar z, \theta_i)$", fontsize="large")
+    for ax, side in zip(curves[0], ["left", "right"], strict=True):
+        ax.set_title(rf"$\sigma_i w_i$, {side} wall", fontsize="large")
+    for ax in curves[-1]:
+        ax.set(xticks=[0, 0.5, 1], xticklabels=["0", "0.5", "1"], xlabel="$x_2$")
+    label = "share of the number under each panel, which shows the unit square"
+    bar = figure.add_axes((0.16, 0.055, 0.4, 0.012))
+    figure.colorbar(image, bar, orientation="horizontal", ticks=[-1, 0, 1], label=label)
+    return figure
+
+
+def _draw_scaled(ax: Axes, basis, values: np.ndarray):
+    table, limit = _table(basis, values), abs(values).max()
+    half = 0.5 / (len(table) - 1)  # a pixel is centred on its node
+    style = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1, "interpolation": "bilinear"}
+    image = ax.imshow(table / limit, origin="lower", extent=(-half, 1 + half) * 2, **style)
+    ax.set(xlim=(0, 1), ylim=(0, 1), xticks=[], yticks=[])
+    ax.set_xlabel(f"{limit:.3g}", labelpad=2)
+    return image
+
+
+def _table(basis, values: np.ndarray) -> np.ndarray:
+    """Nodal values on a square mesh, indexed by (x_2, x_1)."""
+    x1, x2 = basis.doflocs.round(12)
+    return values[np.lexsort((x1, x2))].reshape(len(np.unique(x1)), -1)
+
+
+def parity(values: np.ndarray, mirrored: np.ndarray) -> tuple[int, float]:
+    """1 if a mirror image is nearer to the values and -1 if to their negative, and how near."""
+    sign = 1 if np.vdot(values, mirrored) > 0 else -1
+    return sign, np.linalg.norm(values - sign * mirrored) / np.linalg.norm(values)
+
+
+def state_parity(fields: dict) -> tuple[list[int], float]:
+    """The parity of each field about x_1 = 1/2, and the largest mismatch."""
+    tables = {name: _table(*field) for name, field in fields.items()}
+    tables["p"] = tables["p"] - tables["p"].mean()  # pinning one corner adds a constant
+    mirrored = {name: table[:, ::-1] for name, table in tables.items()}
+    mirrored["v1"] = -mirrored["v1"]  # a mirror turns a horizontal velocity round
+    signs, mismatches = zip(*(parity(tables[name], mirrored[name]) for name in tables), strict=True)
+    return list(signs), max(mismatches)
+
+
+def sign_changes(curve: np.ndarray) -> int:
+    return np.count_nonzero(np.diff(curve[abs(curve) > NEGLIGIBLE * abs(curve).max()] > 0))
+
+
+def velocity_norms(fields: dict) -> tuple[float, float, float]:
+    """The L2 norms of the velocity, of its curl and of its divergence."""
+    basis = fields["v1"][0]
+    v1, v2 = (basis.interpolate(fields[name][1]) for name in ("v1", "v2"))
+    parts = np.hypot(v1, v2), v2.grad[0] - v1.grad[1], v1.grad[0] + v2.grad[1]
+    return tuple(np.sqrt(np.sum(part**2 * basis.dx)) for part in parts)
