@@ -77,6 +77,7 @@ for notebook in NOTEBOOKS:
             f"run_{notebook}"
         input:
             CODE,
+            "workflow/kernel.py",
             source=f"notebooks/{notebook}.py",
             script="workflow/execute.py",
         output:

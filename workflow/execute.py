@@ -1,11 +1,17 @@
 """Run one notebook through papermill: execute.py SOURCE.py EXECUTED.ipynb LOG PARAMETERS_JSON"""
 
+import gc
 import json
 import logging
 import os
 import sys
 import tempfile
 from pathlib import Path
+
+# This process mostly imports, which leaves no garbage to search for.
+gc.disable()
+# If JupyterLab has brought this, jsonschema would build its parser for IRIs, which we never check.
+sys.modules["rfc3987_syntax"] = None
 
 import jupytext
 import nbformat
@@ -46,6 +52,10 @@ def execute(source: Path, executed: Path, parameters: dict, scratch: str) -> Non
                 **options, kernel_spec_manager=specs, transport="ipc", ip=f"{scratch}/k"
             )
 
+        def format_kernel_cmd(self, extra_arguments: list[str] | None = None) -> list[str]:
+            script = str(ROOT / "workflow/kernel.py")
+            return [sys.executable, script, "-f", self.connection_file, *(extra_arguments or [])]
+
     # Snakemake has already set the BLAS thread counts to the rule's `threads`.
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
     os.environ["IPYTHONDIR"] = scratch
@@ -65,6 +75,7 @@ def execute(source: Path, executed: Path, parameters: dict, scratch: str) -> Non
             cwd=source.parent,
             kernel_name=KERNEL["name"],
             kernel_manager_class=OwnKernel,
+            shutdown_kernel="immediate",  # it need not free its objects one by one
             progress_bar=False,
             request_save_on_cell_execute=False,  # it is still saved on an exception in a cell
             log_output=True,
@@ -96,3 +107,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    gc.freeze()  # or Python would search once more as it exits
