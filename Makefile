@@ -1,13 +1,14 @@
 PYTHON ?= python3
 CORES ?= all
 RUN := .venv/bin/python
-SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES)
+# The default scheduler solves an integer program before each job, while a core waits.
+SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES) --scheduler greedy
 
 # Through the environment, so that the path needs no quoting.
 all quick guides: export HDSA_CONFIG := $(value CONFIG)
 figures/%.png: export HDSA_CONFIG := $(value CONFIG)
 
-.PHONY: all quick guides notebooks test lint install-test benchmark lab FORCE
+.PHONY: all quick guides notebooks book test lint install-test benchmark lab FORCE
 .NOTPARALLEL:
 
 all: .venv/has-workflow  # every figure, and docs/replication.md
@@ -31,6 +32,11 @@ notebooks: .venv/has-workflow .venv/has-forms  # refresh the committed .ipynb fi
 notebooks/%.ipynb: .venv/has-workflow .venv/has-forms FORCE  # refresh one of them
 	$(REFUSE_CONFIG)
 	$(SNAKEMAKE) refresh_$*
+
+book: .venv/has-book .venv/has-forms  # the committed notebooks and the docs, as web pages
+	rm -rf results/book
+	$(RUN) -m sphinx --quiet --fresh-env --conf-dir docs/book --doctree-dir results/.book $(SPHINXOPTS) . results/book
+	@echo "Open results/book/index.html"
 
 test: .venv/has-workflow .venv/has-forms .venv/has-large .venv/has-test
 	$(RUN) -m pytest -n 2 --dist loadfile

@@ -1,20 +1,23 @@
-# For conda users: conda env create && conda activate hdsa && snakemake -c2
+# For conda users, in a clone: conda env create && conda activate hdsa
+# Then `snakemake -c2` runs the replication, and `jupyter lab` opens the notebooks.
 name: hdsa
 channels:
   - conda-forge
-  - bioconda
+  - nodefaults
 dependencies:
   - python>=3.11
   - numpy>=2.0
   - scipy>=1.13
   - threadpoolctl>=3.5
   - tqdm>=4.66
-  - matplotlib>=3.9
-  - scikit-fem>=11
+  - matplotlib-base>=3.9
   - ipykernel>=6.29
   - jinja2>=3.1
   - jsonschema>=4.20
   - jupytext>=1.16
   - papermill>=2.6
   - pyyaml>=6
-  - snakemake>=9
+  - jupyterlab
+  - pip
+  - pip:  # hdsa itself, with what is still missing: scikit-fem, JAX and Snakemake
+      - --editable .[examples,forms,lab,workflow]

@@ -75,7 +75,7 @@ def risk(
     Notes
     -----
     A draw theta ~ N(0, M_theta^-1) moves the optimum by dz = F' theta, to first order. The mean of
-    |dz|^2 is the sum of all sigma_i^2. Staying at z-bar loses dz' H dz / 2, to second order.
+    ``|dz|^2`` is the sum of all sigma_i^2. Staying at z-bar loses dz' H dz / 2, to second order.
     Controls on a bound stay there, and the others are taken to meet none.
     """
     checks.require_type(sensitivity, "sensitivity", Sensitivity)

@@ -37,11 +37,14 @@ def test_outputs_stay_small():
     assert sum(path.stat().st_size for path in files) < 10e6
 
 
-def test_conda_environment_matches_pyproject():
+def test_conda_environment_has_hdsa_and_jupyterlab_at_the_versions_of_pyproject():
     extras = PROJECT["optional-dependencies"]
-    wanted = PROJECT["dependencies"] + extras["examples"] + extras["workflow"]
-    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert sorted(listed) == sorted(["python" + PROJECT["requires-python"], *wanted])
+    *listed, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert pip == {"pip": ["--editable .[examples,forms,lab,workflow]"]}
+    wanted = PROJECT["dependencies"] + extras["examples"] + extras["workflow"] + extras["lab"]
+    wanted = {line for line in wanted if not line.startswith(("scikit-fem", "snakemake"))}
+    listed = {line.replace("matplotlib-base", "matplotlib") for line in listed}
+    assert listed == {"python" + PROJECT["requires-python"], "pip", *wanted}
 
 
 def test_every_dependency_is_pinned():
@@ -50,8 +53,10 @@ def test_every_dependency_is_pinned():
     assert {re.match(r"[\w-]+", line)[0] for line in wanted} <= set(pins)
 
 
-def test_citation_has_this_version():
-    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == hdsa.__version__
+def test_citation_has_this_version_and_prefers_the_paper():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
+    assert citation["version"] == hdsa.__version__
+    assert citation["preferred-citation"]["url"].endswith("2210.09037")
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/reference.md"])

@@ -1,0 +1,112 @@
+"""Sphinx's settings for `make book`. The sources are the project's own files, where they lie."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+from docutils import nodes
+from sphinx.application import Sphinx
+
+import hdsa
+
+ROOT = Path(__file__).resolve().parents[2]
+
+# The reading order. A page stands where it first matches, so the last part takes all the rest.
+CONTENTS = {
+    "Start here": ["notebooks/1_tour.ipynb", "docs/notation.md"],
+    "The method": ["notebooks/[2-4]_*.ipynb"],
+    "The paper's examples": ["notebooks/5_*.ipynb", "docs/replication.md"],
+    "Beyond the paper": ["notebooks/beyond_reduction.ipynb", "notebooks/beyond_update.ipynb"],
+    "Your own problem": [
+        "notebooks/beyond_own_problem.ipynb",
+        "notebooks/guide_*.ipynb",
+        "docs/forms.md",
+    ],
+    "Manual": ["docs/reference.md", "docs/book/api.md", "docs/*.md"],
+    "More notebooks": ["notebooks/*.ipynb"],
+}
+
+
+def untracked() -> set[str]:
+    """A reader's drafts, which stay out of the book. Without git we cannot tell them."""
+    command = ["git", "ls-files", "-z", "--others", "notebooks", "docs"]
+    try:
+        tracked = subprocess.run(["git", "ls-files", "README.md"], cwd=ROOT, capture_output=True)
+    except FileNotFoundError:
+        return set()
+    if not tracked.stdout:
+        return set()
+    return set(subprocess.check_output(command, cwd=ROOT, encoding="utf-8").split("\0"))
+
+
+def parts() -> dict[str, list[str]]:
+    """The pages of each part of the book."""
+    taken, found = untracked(), {}
+    for caption, patterns in CONTENTS.items():
+        for pattern in patterns:
+            for page in sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob(pattern)):
+                if page not in taken:
+                    taken.add(page)
+                    found.setdefault(caption, []).append(page)
+    return found
+
+
+PARTS = parts()
+
+project = html_title = "hdsa"
+release = hdsa.__version__
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+    "sphinx-mathjax-offline",  # the book carries its own MathJax, and needs no network
+]
+root_doc = "README"
+include_patterns = ["README.md", *(page for pages in PARTS.values() for page in pages)]
+exclude_patterns = [".*", "results"]  # not even searched
+
+nb_execution_mode = "off"
+nb_render_markdown_format = "myst"  # tables and mathematics in a cell's output
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_double_inline = True  # as in Jupyter, $$ needs no blank line before it
+myst_heading_anchors = 4
+
+default_role = "code"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # the docstrings give the shapes, which say more
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+
+html_theme = "furo"
+html_static_path = ["style.css"]
+html_css_files = ["style.css"]
+html_copy_source = False
+html_show_copyright = False
+
+
+def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
+    """The README is the first page. GitHub would show a toctree in it as code."""
+    if name == root_doc:
+        for caption, pages in PARTS.items():
+            lines = ["```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```"]
+            source[0] += "\n\n" + "\n".join(lines)
+
+
+def keep_formulas(app: Sphinx, doctree: nodes.document) -> None:
+    r"""Sphinx would wrap a formula of several lines in `split`, where \tag is an error."""
+    for formula in doctree.findall(nodes.math_block):
+        formula["nowrap"] = formula["no-wrap"] = True
+        formula[:] = [nodes.Text(rf"\[{formula.astext()}\]")]
+
+
+def add_index(app: Sphinx, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", add_contents)
+    app.connect("doctree-read", keep_formulas)
+    app.connect("build-finished", add_index)
