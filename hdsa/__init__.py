@@ -1,7 +1,7 @@
 """Which errors of a model move its optimum most?
 
 Hyper-differential sensitivity analysis with respect to model discrepancy, after Hart and
-van Bloemen Waanders (arXiv:2210.09037). The modules beside this one are the paper:
+van Bloemen Waanders (arXiv:2210.09037). The modules beside this one are the paper::
 
     _sensitivity   Sections 2 and 3.3   the operator F' = -H^-1 B
     _discrepancy   Section 3.2          an affine discrepancy

@@ -45,8 +45,10 @@ class KroneckerForm:
         Takes parameters theta to the changes of the control F' theta = -H^-1 B theta.
     adjoint
         Takes an (n, d) array R to the loads F'^T R = -B^T H^-1 R.
+    g_L_inv_g : float
+        The number g^T L^-1 g, which says how much a slope can change the objective.
     u_0 : (m,)
-        The one field along which every parameter varies with the control.
+        L^-1 g over that number: the one field along which every parameter varies with the control.
     """
 
     def __init__(self, sensitivity: Sensitivity, weights: Weights) -> None:

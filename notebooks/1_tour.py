@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -70,8 +71,8 @@ plotting.field(axes[0], basis, z_bar, r"optimal source $\bar z$")
 plotting.field(axes[1], basis, u_bar, r"its state $\bar u$")
 
 # %% [markdown]
-# The source feeds the hill that we asked for on the right. On the left it is a sink, which keeps
-# the state down.
+# The source is positive under the target's hill, near $x_1 = 0.65$. On both sides of it there is a
+# sink. The stronger is at $x_1 = 1$, where the target falls steeply to zero.
 #
 # ## What a discrepancy is
 #
@@ -172,38 +173,49 @@ modes = hdsa.gsvd(sensitivity, hdsa.Weights(L, precision), rank=5, rng=seed)
 print("σ:", modes.singular_values.round(1))
 
 # %%
-worst = modes.discrepancy(z_bar)[:, 0]
-move = modes.singular_values[0] * modes.control_vectors[:, 0]
+sigma_1, w_1 = modes.singular_values[0], modes.control_vectors[:, 0]
+value, move = modes.discrepancy(z_bar)[:, 0], sigma_1 * w_1
+slope = modes.discrepancy(z_bar + w_1)[:, 0] - value
+print(f"The value causes {modes.offset_share[0]:.0%} of the move, and the slope the rest.")
 
-figure, axes = plt.subplots(1, 2, figsize=(8, 3.1))
-plotting.field(axes[0], basis, worst, r"the worst error, at $\bar z$")
-plotting.field(axes[1], basis, move, r"its effect on the source, $\sigma_1 w_1$")
+figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.1))
+plotting.field(axes[0], basis, value, r"the worst error: its value at $\bar z$")
+plotting.field(axes[1], basis, slope, "its slope along $w_1$")
+plotting.field(axes[2], basis, move, r"the move of the source, $\sigma_1 w_1$")
 
 # %% [markdown]
-# Look at where the error lies, and at the signs. It sits just above the bottom. The state is pinned
-# to zero there, so it takes a strong source to make up for an error, and the source moves
-# against it. To trust $\bar z$, you should first check the model in that strip. The $\sigma_i$
-# fall slowly, so the next few errors are nearly as bad.
+# Start with the move, on the right. It lies along the bottom. The state is pinned to zero there, so
+# a source does little, and the objective hardly cares how strong it is. A small error can therefore
+# push it far. The worst error pushes in two ways.
+#
+# - Its **value** lowers the state just above the bottom, and the source rises to make up for that.
+# - Its **slope** promises a reward. If the source moves along $w_1$, the state changes by the
+#   middle picture. That lowers it at $x_1 = 1$, just where the model fails to reach the target.
+#
+# With these weights, the slope does nearly all the harm. So to trust $\bar z$, you should first
+# check how the real state answers a source near the bottom. The $\sigma_i$ fall slowly, so the next
+# few errors are nearly as bad.
 #
 # ## What σ means
 #
 # $\sigma_1$ is the move of the source, in $L^2$, *per unit of the norm that we chose*. Nothing says
-# that the real error has the norm 1. To get a physical statement, scale the mode to a size that
-# you can judge. Say that the error at $\bar z$ is 1 % of the state.
+# that the real error has the norm 1, and here that would be huge. Scale the mode down, and see
+# what the numbers mean beside the state and the source:
 
 # %%
-t = 0.01 * norms(u_bar, M) / norms(worst, M)
-print(f"At norm 1, the error is {norms(worst, M) / norms(u_bar, M):.1f} times the state.")
-print(f"At norm {t:.4f} it is 1% of the state,", end=" ")
-print(f"and F′ moves the source by {t * norms(move, M) / norms(z_bar, M):.0%}.")
+t = 1e-4
+print(f"An error of norm {t:g} along θ₁")
+print(f"  is {t * norms(value, M) / norms(u_bar, M):.3%} of the state at the optimum,")
+print(f"  changes by {t * norms(slope, M) / norms(u_bar, M):.2%} of it per unit of source,")
+print(f"  and moves the source by {t * sigma_1 / norms(z_bar, M):.1%}.")
 
 # %% [markdown]
-# That ratio, not $\sigma_1$ itself, is the number to quote. Keep three things in mind.
+# So this optimum is very sensitive, if you find such an error plausible. Keep three things in mind.
 #
-# - **The scale of σ is a convention.** Multiply $L$ by 100, and every error of norm 1 is ten times
-#   smaller. So is every $\sigma_i$, although the physics is the same. The shapes of the modes and
-#   the ratios $\sigma_i / \sigma_1$ stay. Compare two values of σ only under the same weights.
-#   The [tutorial](beyond_own_problem.ipynb) builds weights in physical units.
+# - **σ depends on the weights.** Multiply $L$ by 100, and every error of norm 1 is ten times
+#   smaller. So is every $\sigma_i$, although the physics is the same. And $\Gamma$ decides how
+#   steep a slope such an error may have. Compare two values of σ only under the same weights. The
+#   [tutorial](beyond_own_problem.ipynb) builds weights in physical units.
 # - **It is a worst case.** It does not say that the model has this error, or any.
 # - **It is a derivative.** It holds for small errors, and how small must be tried.
 #
@@ -228,7 +240,8 @@ report.question(
 #
 # 1. In the toy, set `M_theta = np.eye(2)`. The left curve becomes a circle, and the GSVD the
 #    ordinary SVD. Where does $\theta_1$ point now?
-# 2. Pass `100 * L` to `hdsa.Weights`. Which of the printed numbers change, and which do not?
+# 2. Pass `100 * L` to `hdsa.Weights`. Which of the printed numbers change, and which do not? Then
+#    pass `precision / 100`, which widens $\Gamma$. Does the slope still do most of the harm?
 # 3. Raise `t` in the last cell, by factors of ten. The error grows until the check stops you.
 #
 # ## Where to go next

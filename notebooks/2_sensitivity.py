@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -177,7 +178,9 @@ _ = plt.legend()
 # digits for each digit of $t$.
 #
 # The slope acts through $g$, which is small here because the optimum nearly meets its target. If
-# it met the target exactly, $g$ would vanish, and only the value would matter.
+# it met the target exactly, $g$ would vanish, and only the value would matter. But do not
+# dismiss the slope. Ours is made up, and one that is chosen to do harm can outweigh the value, as
+# in the tour.
 #
 # ## Checks
 
@@ -201,8 +204,8 @@ report.question(
 #
 # 1. Solve the example by hand exactly, for $\delta(z) = y + \delta'\,(z - \frac12)$. Expand the
 #    optimum to first order, and compare.
-# 2. Set `steps = np.logspace(-2, 0, 5)`, and run up to the plot. Where does (4) stop being better
-#    than the value alone? A derivative promises nothing for a large error.
+# 2. Set `steps = np.logspace(-2, 0, 5)`, and run up to the plot. From which $t$ on do the two lower
+#    lines nearly coincide? A derivative promises nothing for a large error.
 #
 # Next: [3. Discretizing the discrepancy](3_discretization.ipynb) turns $\delta$ into a vector, and
 # says how large it is.

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -31,11 +32,11 @@
 #
 # - **What $\theta$ does.** It moves the optimum by $F'\theta = -H^{-1} B \theta$, to first order.
 #   $B\theta$ is the change of the objective's gradient in $z$, and $H$ is its Hessian
-#   ([Section 2](2_sensitivity.ipynb)).
+#   ([notebook 2](2_sensitivity.ipynb)).
 # - **How large $\theta$ is.** We measure an error of the state by $\delta^\top L \delta$, and
 #   average that over controls of mean $\bar z$ and covariance $\Gamma$. The *weights* $L$ and
 #   $\Gamma$ are positive definite, and ours to choose. The average is $\theta^\top M_\theta \theta$
-#   ([Section 3](3_discretization.ipynb)).
+#   ([notebook 3](3_discretization.ipynb)).
 #
 # Why the inverse? Suppose that we watch one number, $r^\top F' \theta$, such as the move at one
 # node. Which $\theta$ of size 1 makes it largest? With a Lagrange multiplier $\lambda$, the
@@ -82,7 +83,7 @@ np.kron([[1, 2], [0, 10]], [[1, 2, 3], [4, 5, 6]])
 #
 # $$\delta(\bar z, \theta) = \begin{pmatrix} I_m & I_m \otimes \mu^\top \end{pmatrix} \theta .$$
 #
-# [Section 3](3_discretization.ipynb) squares such a $\delta$ and averages it, and finds
+# [Notebook 3](3_discretization.ipynb) squares such a $\delta$ and averages it, and finds
 #
 # $$M_\theta = \begin{pmatrix} L & L \otimes \mu^\top \\ L \otimes \mu & L \otimes E \end{pmatrix},
 #   \qquad E = M_z \Gamma M_z + \mu \mu^\top . \tag{10}$$
@@ -101,18 +102,18 @@ np.kron([[1, 2], [0, 10]], [[1, 2, 3], [4, 5, 6]])
 # $\bar z$. So the middle factor says that this value and the slope $\Theta$ are measured apart.
 #
 # **Step 2: invert each factor.** In the outer two, only the sign of $\mu$ changes. For the middle
-# one we use rule 2, and write $D = M_z^{-1} \Gamma^{-1} M_z^{-1}$. The order is reversed:
+# one we use rule 2, and write $Y = M_z^{-1} \Gamma^{-1} M_z^{-1}$. The order is reversed:
 #
 # $$M_\theta^{-1} = \begin{pmatrix} I & -I_m \otimes \mu^\top \\ 0 & I \end{pmatrix}
-#   \begin{pmatrix} L^{-1} & 0 \\ 0 & L^{-1} \otimes D \end{pmatrix}
+#   \begin{pmatrix} L^{-1} & 0 \\ 0 & L^{-1} \otimes Y \end{pmatrix}
 #   \begin{pmatrix} I & 0 \\ -I_m \otimes \mu & I \end{pmatrix}.$$
 #
 # **Step 3: multiply out**, by rule 1:
 #
-# $$M_\theta^{-1} = \begin{pmatrix} (1 + \mu^\top D \mu)\, L^{-1} & -L^{-1} \otimes (D\mu)^\top \\
-#   -L^{-1} \otimes D\mu & L^{-1} \otimes D \end{pmatrix}.$$
+# $$M_\theta^{-1} = \begin{pmatrix} (1 + \mu^\top Y \mu)\, L^{-1} & -L^{-1} \otimes (Y\mu)^\top \\
+#   -L^{-1} \otimes Y\mu & L^{-1} \otimes Y \end{pmatrix}.$$
 #
-# **Step 4: name the pieces.** Write $\beta$ for the number $\mu^\top D \mu$, and take the
+# **Step 4: name the pieces.** Write $\beta$ for the number $\mu^\top Y \mu$, and take the
 # factor $1 + \beta$ out of all four blocks. That is **Theorem 1**:
 #
 # $$M_\theta^{-1} = (1 + \beta) \begin{pmatrix} L^{-1} & -L^{-1} \otimes x^\top \\
@@ -183,8 +184,9 @@ for ax, (title, matrix) in zip(axes, panels.items(), strict=True):
 #   &\text{1.} & \bar z^\top M_z x &= \frac{\beta}{1 + \beta}, \\
 #   &\text{2.} & (\Gamma^{-1} - G)\, \bar z &= \frac{\Gamma^{-1} \bar z}{1 + \beta}, \\
 #   &\text{3.} & E x &= M_z \bar z, \\
-#   &\text{4.} & \bar z \bar z^\top (\Gamma^{-1} - G) &= \frac{\bar z \bar z^\top \Gamma^{-1}}{1 +
-#   \beta}. \end{aligned}$$
+#   &\text{4.} & \bar z \bar z^\top (\Gamma^{-1} - G)
+#     &= \frac{\bar z \bar z^\top \Gamma^{-1}}{1 + \beta}.
+#   \end{aligned}$$
 #
 # Start with the second. In $G \bar z$, the last three factors make the number $\beta$. So
 # $G \bar z = \frac{\beta}{1 + \beta} \Gamma^{-1} \bar z$, and subtracting that from
@@ -303,7 +305,9 @@ for scale in (1, 1e2, 1e3, 1e4, 1e5):
     print(f"β = {large_beta:.0e}: the factor is off by {abs(factor - 1):.0e}")
 
 # %% [markdown]
-# The error grows like $\beta^2$. It is harmless at first, and in the last row no digit is left.
+# Two subtractions each lose a factor $\beta$: first $\Gamma^{-1} - G$ in the paper's $x$, and then
+# $1 - x^\top \mu$. So the error grows like $\beta^2$. It is harmless at first, and in the last row
+# no digit is left.
 #
 # ## Checks
 #
@@ -363,4 +367,4 @@ report.claim(
 # 2. Undo that. Solve for `theta` with several vectors `v`, and print the rank of
 #    `theta[m:].reshape(m, n)`. Pass `tol=1e-10` to `np.linalg.matrix_rank`. Why is it always 1?
 #
-# Next, [Section 4.2](4_2_algorithm.ipynb) builds an algorithm on that observation.
+# Next, [notebook 4.2](4_2_algorithm.ipynb) builds an algorithm on that observation.

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -20,7 +21,7 @@
 #
 # We have optimized a control, of $n$ coefficients, with a PDE model whose state has $m$. The
 # optimum is $\bar z$. An error of the model, a *discrepancy*, is described by a vector $\theta$ of
-# $p = m(n + 1)$ numbers ([Section 3](3_discretization.ipynb)). To first order it moves the optimum
+# $p = m(n + 1)$ numbers ([notebook 3](3_discretization.ipynb)). To first order it moves the optimum
 # by $F'\theta$, where $F' = -H^{-1} B$ is an $n \times p$ matrix. $H$ is the Hessian of the
 # objective, and $B\theta$ the change of its gradient. Each product with $F'$ or $F'^\top$ costs PDE
 # solves, so we can afford a few hundred.
@@ -193,12 +194,14 @@ Y = sketch(d)
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.6))
-left.semilogy(range(1, 13), exact_sigma[:12], "k_", markersize=16, label="exact")
+left.semilogy(range(1, 13), exact_sigma[:12], "k_", markersize=20, label="exact")
 for q in range(3):
-    left.semilogy(range(1, d + 1), algorithm_1(Y, q)[0], "o", markersize=4, label=f"$q = {q}$")
+    side_by_side = np.arange(1, d + 1) + 0.22 * (q - 1)
+    left.semilogy(side_by_side, algorithm_1(Y, q)[0], "o", markersize=4, label=f"$q = {q}$")
     right.semilogy(extras, shortfalls[q], "o-")
 left.set(xlabel="mode $i$", ylabel=r"$\sigma_i$", title=f"one sketch of {d} columns")
 right.set(xlabel=r"oversampling $\ell$", title=rf"relative error of $\sigma_{k}$", xticks=extras)
+left.set_yticks([1, 2, 5, 10], [1, 2, 5, 10])
 _ = left.legend()
 
 # %% [markdown]
@@ -214,7 +217,7 @@ _ = left.legend()
 # ## Storing a block: the rank-2 Kronecker form
 #
 # For $m = n = 10^4$ and $d = 62$, one block of $p$ rows takes 50 GB. The first, $\Omega$, is never
-# drawn: see [Section 4.3](4_3_sketch.ipynb). All the others have a pattern.
+# drawn: see [notebook 4.3](4_3_sketch.ipynb). All the others have a pattern.
 #
 # Write $u \otimes z$ for the *Kronecker product* of two vectors: it lists the rows of the matrix
 # $u z^\top$. So it has $mn$ entries, but $m + n$ numbers fix it. The paper's *rank-2 Kronecker
@@ -230,7 +233,7 @@ _ = left.legend()
 # Section 4.3, with the index $N$.)
 #
 # Why should the algorithm's blocks look like that? We follow them, with the formulas of
-# [Section 4.1](4_1_kronecker.ipynb). There $S$ is the derivative of the state in the control, $g$
+# [notebook 4.1](4_1_kronecker.ipynb). There $S$ is the derivative of the state in the control, $g$
 # and $J_{uu}$ are the objective's first and second derivatives in the state, and $L$ and $\Gamma$
 # are the weights from which $M_\theta$ is made.
 #
@@ -311,15 +314,15 @@ for name in full:
 # The package holds a little less. In both rows of the table $a = 1$, and $b_i$ follows from $z_i$.
 # So it keeps one array of $m + n$ rows and $d$ columns, and two vectors for all columns to share.
 # These counts are for one block. The algorithm holds several at once, and
-# [Section 4.4](4_4_cost.ipynb) measures its peak.
+# [notebook 4.4](4_4_cost.ipynb) measures its peak.
 #
 # ## A question of ours: can CholQR fail?
 #
 # In exact arithmetic, Algorithm 2 works whenever the columns of $Y$ are independent. The paper does
 # not discuss rounding. But if the $\sigma_i$ fall fast, the columns of a sketch are nearly
 # dependent, and line 3 squares their condition number. So the package first takes an ordinary QR of
-# $Y$, which does not, and gives its orthonormal factor to Algorithm 2. We print the largest entry
-# of $Q^\top M_z Q - I$ for both, or `inf` if the Cholesky factorization breaks down.
+# $Y$, which does not square it, and gives its orthonormal factor to Algorithm 2. We print the
+# largest entry of $Q^\top M_z Q - I$ for both, or `inf` if the Cholesky factorization breaks down.
 
 
 # %%
@@ -445,4 +448,4 @@ report.question(
 #    `(m, n)`. Predict its rank from the table, and then that of a column of `W`. Check both with
 #    `np.linalg.matrix_rank(..., tol=1e-10)`.
 #
-# One long vector is left, in line 2. [Section 4.3](4_3_sketch.ipynb) removes it.
+# One long vector is left, in line 2. [Notebook 4.3](4_3_sketch.ipynb) removes it.

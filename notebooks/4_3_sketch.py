@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -22,7 +23,7 @@
 # $\bar z$. We write an error of the model as $\theta_0 + \Theta M_z z$, with a vector $\theta_0$ of
 # length $m$, an $m \times n$ matrix $\Theta$, and the control's mass matrix $M_z$. The vector
 # $\theta$ lists all $p = m(n + 1)$ entries of $\theta_0$ and $\Theta$. By equation (13) of
-# [Section 4.1](4_1_kronecker.ipynb), this error changes the gradient of the objective $J$ by
+# [notebook 4.1](4_1_kronecker.ipynb), this error changes the gradient of the objective $J$ by
 #
 # $$B\theta = S^\top J_{uu} (\theta_0 + \Theta \mu) + M_z \Theta^\top g, \qquad \mu = M_z \bar z .$$
 #
@@ -190,9 +191,10 @@ _ = axes[0].set_ylabel("second entry")
 # ## Testing the package
 #
 # The package's `sketch` follows the recipe, with one difference from the paper. What is "standard
-# normal" depends on the units of $u$ and $z$. So that yours do not affect the result, it draws in
-# units in which the diagonal of $M_z$ is $1/n$, and that of $L$, the matrix that measures a state's
-# error, is 1. Our example is in those units already.
+# normal" depends on the units of $u$ and $z$. So the package first rescales them,
+# and your units cannot affect the result. It makes the diagonal of $M_z$ equal to $1/n$, and that
+# of $L$, the matrix that measures a state's error, equal to 1. Our example is in those units
+# already.
 #
 # A picture would hide a small mistake, so we measure. With the draws as the columns of $Y$, the
 # matrix $Y Y^\top$ divided by their number estimates the covariance. If the distribution is right,
@@ -260,7 +262,7 @@ report.claim(
 report.question(
     "Would it have that covariance too if the theorem's two vectors were drawn independently?",
     abs(rates[independent] - 0.5) < 0.1,
-    f"the error is still {errors[independent][-1]:.0%} after {counts[-1]:,} draws",
+    f"the error is {errors[independent][-1]:.0%} after {counts[-1]:,} draws",
     expect=False,
 )
 
@@ -273,4 +275,4 @@ report.question(
 #    pass, and the last check stops at its unexpected answer. Multiply out $A \Lambda A^\top$ to see
 #    why. A test of random draws is only as good as its example.
 #
-# No vector of length $p$ is left. [Section 4.4](4_4_cost.ipynb) counts what the algorithm costs.
+# No vector of length $p$ is left. [Notebook 4.4](4_4_cost.ipynb) counts what the algorithm costs.

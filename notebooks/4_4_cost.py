@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -12,9 +13,9 @@
 # # 4.4 What the modes cost
 #
 # [Algorithm 1](4_2_algorithm.ipynb) finds the errors of a model that move its optimum most. It
-# searches among billions of unknowns. **How many PDE solves does that take, and how much memory?**
-# At the end you will know why a product with the Hessian costs two solves, you will have a formula
-# for the whole run, and you will have tested it by counting every solve.
+# searches among $10^8$ unknowns or more. **How many PDE solves does that take, and how much
+# memory?** At the end you will know why a product with the Hessian costs two solves, you will have
+# a formula for the whole run, and you will have tested it by counting every solve.
 #
 # ## The setting
 #
@@ -24,7 +25,7 @@
 # the PDE. One linear system with $c_u$ or $c_u^\top$ is a *solve*, our unit of cost.
 #
 # An error of the model, a *discrepancy*, has $p = m(n + 1)$ coefficients $\theta$. It moves the
-# optimum by $F'\theta = -H^{-1} B \theta$, as [Section 3](3_discretization.ipynb) shows. Algorithm
+# optimum by $F'\theta = -H^{-1} B \theta$, as [notebook 3](3_discretization.ipynb) shows. Algorithm
 # 1 finds the $k$ leading singular values and vectors of $F'$, the *modes*. It works on
 # $d = k + \ell$ columns, of which $\ell$ are spare, and refines them in $q$ iterations. It needs
 # only products with these operators (see also the [notation](../docs/notation.md)):
@@ -191,7 +192,9 @@ for steps in range(1, n_CG + 1):
 # | 11 | applies $F'^\top$ | $d$ | | | | $d$ | $d$ | | $d$ |
 # | 12 | orthonormalizes $\theta$'s | | $2d$ | $d$ | $d$ | | | | |
 #
-# Lines 6 to 9 run $q$ times. So there are $q + 1$ passes each way, and the columns add up to this:
+# Line 8 has one extra column, for the vector $u_0$ that all columns of the
+# [form (16)](4_2_algorithm.ipynb) share. Lines 6 to 9 run $q$ times. So there are $q + 1$ passes
+# each way, and the columns add up to this:
 
 
 # %%
@@ -255,8 +258,9 @@ compare(table_1(d, q), products)
 # No count is above the table's, and $L^{-1}$, $S$ and $H^{-1}$ meet it exactly. The others are
 # lower because `hdsa` simplifies on paper first. Each $M_z^{-1}$ of
 # [Theorem 1](4_1_kronecker.ipynb) meets an $M_z$ from $B$, and they cancel. So `hdsa` does not even
-# ask for $M_z^{-1}$, and that 0 is no measurement. Had it solved with $M_z$ by iteration, the first
-# column would show it. The same simplification saves the extra column of line 8.
+# ask for $M_z^{-1}$, and that 0 is no measurement. Nor does it solve with $M_z$ by iteration, for
+# that would raise the count of products with $M_z$. The same simplification saves the extra column
+# of line 8.
 #
 # ## Step 5: the solves of Algorithm 1
 #
@@ -293,7 +297,7 @@ compare(table_2(d, q, n_CG), solves)
 #
 # Neither $p$ nor the mesh appears here, unless through $n_{CG}$. And nearly all solves are inside
 # CG: ten of every eleven, even for our rod. With the $d = 62$ and $q = 1$ of
-# [Section 5.2](5_2_convection.ipynb), a Hessian that needed 50 steps would cost 25,000 solves. So
+# [notebook 5.2](5_2_convection.ipynb), a Hessian that needed 50 steps would cost 25,000 solves. So
 # $H^{-1}$ is the place to save. If your problem goes through `hdsa.optimize`, it is applied by a
 # factorization, and not by CG. The paper also notes that the $d$ columns of a pass are independent,
 # so that $d$ processors can share them.
@@ -351,7 +355,8 @@ listing = (f"{name} {products[name]} of {most}" for name, most in table_1(d, q).
 report.claim(
     "Algorithm 1 can be run with the operator products that Table 1 lists",
     all(within(table_1(*each), count(*with_inverse, *each)) for each in settings),
-    f"for {d} columns and {q} iteration we use {', '.join(listing)}",
+    f"for {d} columns and {q} iteration, the products used of those allowed are "
+    + ", ".join(listing),
     where="Section 4.4",
 )
 with_cg, most = prepare(rod, rod.hessian), table_2(d, q, n_CG)
@@ -406,6 +411,7 @@ report.claim(
 # 1. Predict the solves for $d = 20$ and $q = 2$ by hand. Then run `count(*with_cg, 20, 2)`.
 # 2. Count with `Rod(cells=1000)`. Why does a finer mesh take no more solves?
 # 3. Count with `Rod(sensors=99)`, which watches every node, for `gamma=1e-2` and `gamma=1e-6`. Work
-#    out $n_{CG}$ from Table 2. What does weak regularization cost?
+#    out $n_{CG}$ from Table 2. What does weak regularization cost? (Rounding can make CG take
+#    more than $n$ steps.)
 #
 # Next: [4.5, how to read the modes](4_5_modes.ipynb).

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -66,8 +67,8 @@
 #
 # ## All modes change along one field
 #
-# For real modes, the second line is simpler still. The optimum feels a slope $D$ of $\delta$ only
-# through $D^\top g$, where $g$ is the objective's gradient in the state
+# For the modes of the sensitivity, the second line is simpler still. The optimum feels a slope $D$
+# of $\delta$ only through $D^\top g$, where $g$ is the objective's gradient in the state
 # ([notebook 2](2_sensitivity.ipynb)). So each column of $D$ acts only by its product with $g$,
 # while it costs its norm in the weight $L$ ([notebook 3](3_discretization.ipynb)). Of all fields
 # with a given product with $g$, the smallest in that norm is a multiple of $L^{-1} g$. A worst
@@ -224,8 +225,8 @@ report.claim(
 # ## Try it
 #
 # 1. In the picture, step along `W[:, 2]` instead of `W[:, i]`. The change keeps its shape. What
-#    happens to its size?
-# 2. Pass `alpha=0.01` to `problem.weights`. This narrows the spread of the controls, so that steep
-#    slopes become cheap. What happens to the value's share?
+#    happens to its size? A mode's slope answers almost only to its own direction $w_i$.
+# 2. Pass `alpha=10` to `problem.weights`. This widens the spread of the controls, so that steep
+#    slopes become costly. What happens to the value's share?
 #
 # Next: [5.1](5_1_illustrative.ipynb) tries the sensitivity on an error that we know.

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -27,8 +28,7 @@
 # \end{aligned}$$
 #
 # both with $u(0) = u'(1) = 0$. Their difference $\delta(z) = \mathcal S_\star(z) - \mathcal S(z)$
-# is the *discrepancy*. (The paper writes $S$ and $\tilde S$; see the
-# [notation](../docs/notation.md).)
+# is the *discrepancy*. The [notation](../docs/notation.md) has the paper's symbols beside ours.
 #
 # The true source is the bump $z_\star = e^{-50 (x - 1/2)^2}$. We observe its true state,
 # $u_\text{target} = \mathcal S_\star(z_\star)$, and try to recover the source with our model:
@@ -82,7 +82,7 @@ print(f"The source is wrong by {error(z_bar):.2%}.")
 #
 # ## Step 2: predict how the optimum moves
 #
-# [Section 2](2_sensitivity.ipynb) derives how a discrepancy moves an optimum, to first order:
+# [Notebook 2](2_sensitivity.ipynb) derives how a discrepancy moves an optimum, to first order:
 #
 # $$\Delta z = -H^{-1} \bigl(S^\top J_{uu}\, \delta(\bar z) + \delta'(\bar z)^\top g\bigr).$$
 #
@@ -108,10 +108,10 @@ print(f"The prediction is wrong by {error(prediction):.2%}.")
 # %%
 x, vertices = problem.control_basis.doflocs[0], problem.state_basis.nodal_dofs[0]
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4))
-left.plot(x, problem.discrepancy(z_star)[vertices], "k", label=r"$\delta(z_\star)$")
+left.plot(x, problem.discrepancy(z_star)[vertices], "k", label=r"$\delta(z_\bigstar)$")
 left.plot(x, problem.discrepancy(z_bar)[vertices], "C0--", label=r"$\delta(\bar z)$")
 left.set(xlabel="$x$", ylabel="true state less the model's", title="discrepancy")
-right.plot(x, z_star, "k", label=r"truth $z_\star$")
+right.plot(x, z_star, "k", label=r"truth $z_\bigstar$")
 right.plot(x, z_bar, "C0--", label=r"optimum $\bar z$")
 right.plot(x, prediction, "C3-.", label="prediction")
 right.set(xlabel="$x$", ylabel="$z$", title="source")
@@ -165,8 +165,8 @@ def errors_by_hand(x):
 
 # %%
 points = np.linspace(0, 1, 21)
-plt.plot(x, z_star - z_bar, "C0--", label=r"optimum: $A z_\star$")
-plt.plot(x, z_star - prediction, "C3-.", label=r"prediction: $A^2 z_\star$")
+plt.plot(x, z_star - z_bar, "C0--", label=r"optimum: $A z_\bigstar$")
+plt.plot(x, z_star - prediction, "C3-.", label=r"prediction: $A^2 z_\bigstar$")
 circles = plt.plot(points, errors_by_hand(points).T, "ko", mfc="none")
 circles[0].set_label("by hand")
 plt.gca().set(xlabel="$x$", ylabel="true source less the estimate")
@@ -220,6 +220,6 @@ report.claim(
 #    `error(prediction)` each time. Show by Step 3 that each round multiplies the error by $A$.
 # 3. Add the ripple $10^{-3} \sin^2(10 \pi x)$ to $\delta(\bar z)$; the state's nodes are
 #    `problem.state_basis.doflocs[0]`. Why does so small a change ruin the prediction? Remember that
-#    $\Delta z = \delta''$.
+#    $\Delta z = \delta''$. The first check will fail, as it should.
 #
 # Next: [5.2, an unknown discrepancy in two dimensions](5_2_convection.ipynb).

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -109,7 +110,7 @@ report.figure(2, figure)
 #
 # $$F' \theta = -H^{-1} \bigl(S^\top M y + D^\top g\bigr),$$
 #
-# as [Section 3](3_discretization.ipynb) derives. $S$ is the derivative of $\mathcal S$, $H$ the
+# as [notebook 3](3_discretization.ipynb) derives. $S$ is the derivative of $\mathcal S$, $H$ the
 # Hessian of $J(\mathcal S(z), z)$, and $g = M (\mathcal S(\bar z) - u_\text{target})$ the
 # derivative of $J$ in the state, all at $\bar z$. So an error acts in two ways. Its value shifts
 # the state, and the control must make up for that. Its slope changes what a step of the control
@@ -197,7 +198,8 @@ report.figure(3, figure)
 #
 # A discrepancy is a function of the control, so one picture cannot show it. Each row below has it
 # at $\bar z$, then at the moved optimum $\bar z + \sigma_i w_i$, and then the move itself. We draw
-# the converged modes. A whole row may change its sign.
+# the converged modes. The two outer panels of a row may change sign together, and the middle one
+# then hardly changes.
 
 
 # %%
@@ -223,10 +225,10 @@ print(f"The value y causes {modes.offset_share[0]:.0%} of it, and the slope D th
 #
 # - **The moves** lie along the bottom. There $u$ is held at zero, so a source does little to the
 #   state. The objective is then almost flat, $H^{-1}$ is large, and a small push goes far.
-# - **At the moved optimum** the discrepancy lies high up, and is the same for both modes. That is
-#   no accident. The optimum feels the slope only through $D^\top g$, and the cheapest slope with a
-#   given effect has all its columns along $L^{-1} g$ ([Section 4.5](4_5_modes.ipynb)). So these
-#   panels show the misfit of Figure 2, smoothed.
+# - **At the moved optimum** the discrepancy lies along the right wall, is strongest at the top, and
+#   is the same for both modes. That is no accident. The optimum feels the slope only through
+#   $D^\top g$, and the cheapest slope with a given effect has all its columns along $L^{-1} g$
+#   ([notebook 4.5](4_5_modes.ipynb)). So these panels show the misfit of Figure 2, smoothed.
 # - **At $\bar z$** the discrepancy lies low, where the move can answer it. But it causes only 4 %
 #   of the move. With these weights, the errors that matter most are errors of slope.
 #
@@ -374,8 +376,9 @@ print(f"With η = {beta:g} on {cells} cells: {traces(cells, beta)[0]:,.0f}, and 
 # **Does that spoil the results? No.** On any mesh, $\Gamma$ is a proper covariance matrix. The norm
 # of $\theta$ needs only the trace of $D^\top L D\, \Gamma$, which stays finite for the modes, whose
 # slopes have rank one. And the algorithm never draws a control: it only multiplies by
-# $\Gamma^{-1}$, an ordinary elliptic operator. The singular values should therefore converge, even
-# where the trace visibly does not:
+# $\Gamma^{-1}$, an ordinary elliptic operator. That rewards fine ripples of the control, but $J$
+# charges for $\nabla z$, so $H$ resists them more. The singular values should therefore converge,
+# even where the trace visibly does not:
 
 # %%
 leading = {
@@ -391,7 +394,7 @@ for eta, values in leading.items():
 # They do, at the second order of bilinear elements. What is lost is only the reading of $\alpha$ as
 # the typical distance of a control from $\bar z$. If you want that, square the operator: its
 # eigenvalues then fall like $1 / j^2$. [`smooth_weights`](beyond_own_problem.ipynb) does so. In
-# [Section 5.3](5_3_thermal_fluid.ipynb) the controls live on lines, where the paper's statement is
+# [notebook 5.3](5_3_thermal_fluid.ipynb) the controls live on lines, where the paper's statement is
 # true.
 #
 # ## Checks
@@ -442,7 +445,7 @@ worst = shortfall.max(axis=1)
 report.question(
     "Does Algorithm 1 give all values of Figure 3 to 1 %?",
     worst.max() < 0.01,
-    f"over five seeds, the worst of the {rank} is {worst.min():.0%} to {worst.max():.0%} low",
+    f"over five seeds, the worst of the {rank} is {worst.min():.1%} to {worst.max():.1%} low",
     expect=False,
 )
 
@@ -481,7 +484,7 @@ for result, name, expect in [
     smaller, larger = (f"{x:+.0%}" if name == "σ₁" else f"{x:.1%}" for x in effect[name])
     measured = f"on 24 cells, the change in {name} is {smaller} for ε / 10, and {larger} for 10 ε"
     if name == "σ₁":
-        measured += f"; that in σ₂/σ₁ is {below(100 * np.abs(effect['σ₂/σ₁']).max(), 0.1)} %"
+        measured += f"; that in σ₂/σ₁ is {below(np.abs(effect['σ₂/σ₁']).max(), 0.001)}"
     report.claim(
         f"Other smoothness weights ε change the results little, if that means {result}",
         np.abs(effect[name]).max() < 0.1,
@@ -549,5 +552,5 @@ report.question(
 #    off: before the problem is built, set
 #    `ConvectionDiffusionReaction.velocity = staticmethod(np.zeros_like)`, and look at Figure 4.
 #
-# Next: [Section 5.3](5_3_thermal_fluid.ipynb) asks the same question of a flow that is driven by
+# Next: [Notebook 5.3](5_3_thermal_fluid.ipynb) asks the same question of a flow that is driven by
 # heat.

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -68,6 +69,7 @@ import numpy as np
 
 import hdsa
 from hdsa.examples import ThermalFluid, plotting
+from hdsa.kronecker import KroneckerForm
 from support import thermal
 from support.dense import norms
 from support.report import Report, are_defaults, below, listed
@@ -137,17 +139,18 @@ for ax, wall, side in zip(axes, np.split(z_bar, 2), ["left", "right"], strict=Tr
 report.figure(7, figure)
 
 # %% [markdown]
-# **Figures 6 and 7** show the optimal state, and the control that gives it. The control warms the
-# walls most at the height of the rolls. The gas there is then nearly as warm as in the middle, so
-# the bands of $T$ lie almost level, and buoyancy has little to work with. Both walls get the same
-# control, because the whole problem is its own mirror image about $x_1 = 1/2$.
+# **Figures 6 and 7** show the optimal state, and the control that gives it. The walls still lose
+# heat, but less, above all at the height of the rolls. That halves the difference in temperature
+# between the middle and the walls there. So the bands of $T$ lie almost level, and buoyancy has
+# little to work with. Both walls get the same control, because the whole problem is its own mirror
+# image about $x_1 = 1/2$.
 #
 # ## Step 2: say which errors of the model are plausible
 #
 # Suppose that the true state is $\mathcal S(z) + \delta(z, \theta)$. The *discrepancy* $\delta$ is
 # an affine function of $z$, and $\theta$ lists its coefficients. It has four fields, as a state
 # has. To ask for the worst error of a given size, we need a norm.
-# [Section 3](3_discretization.ipynb) builds it from two matrices:
+# [Notebook 3](3_discretization.ipynb) builds it from two matrices:
 #
 # $$\|\theta\|^2 = \text{mean of } \delta(z, \theta)^\top L\, \delta(z, \theta)
 #   \quad \text{over } z \sim \mathcal N(\bar z, \Gamma).$$
@@ -181,7 +184,7 @@ report.figure(7, figure)
 # ## Step 3: find the errors that move the optimum most
 #
 # To first order, a discrepancy $\theta$ moves the optimum by $F' \theta$;
-# [Section 2](2_sensitivity.ipynb) derives the matrix $F'$. Its generalized SVD, which the
+# [notebook 2](2_sensitivity.ipynb) derives the matrix $F'$. Its generalized SVD, which the
 # [tour](1_tour.ipynb) explains, gives the *modes* $i = 1, 2, \dots$:
 #
 # $$F' \theta_i = \sigma_i w_i, \qquad \|\theta_i\| = 1, \qquad w_i^\top M_z w_i = 1.$$
@@ -203,11 +206,12 @@ report.figure(8, thermal.draw_modes(problem, modes, deltas))
 # to the error that you expect. Look for three things.
 #
 # - **One error dominates.** $\sigma_1$ is five times $\sigma_2$. It is a warm spot in the
-#   middle, which drives two rolls like those of Figure 5, and the answer is to warm both walls. So
-#   what matters most is whether the model has the strength of these rolls right.
+#   middle, which drives two rolls like those of Figure 5, and the answer is to raise $z$ on both
+#   walls. So what matters most is whether the model has the strength of these rolls right.
 # - **There are two families.** In modes 1, 4 and 5 the error is its own mirror image, and the
 #   walls act together. (A mirror reverses $v_1$.) In modes 2, 3 and 6 the mirror image is the
-#   negative, and one wall heats where the other cools. The pressure follows up to a constant.
+#   negative, and one wall heats where the other cools. The pressure has the same symmetry, once its
+#   mean is subtracted.
 # - **Finer errors matter less.** Down the rows the eddies get smaller, and $w_i$ changes sign
 #   more often.
 #
@@ -221,14 +225,19 @@ families = ["together" if sign > 0 else "opposed" for sign in parities]
 crossings = [thermal.sign_changes(wall) for wall in lefts.T]
 speed, curl, divergence = np.transpose([thermal.velocity_norms(delta) for delta in deltas])
 xi = curl / speed
-print("mode   σ        walls      ξ of δ   sign changes of w on a wall")
+print("mode   σ        walls      ξ of δ   value's share   sign changes of w on a wall")
 for i in range(6):
-    print(f"{i + 1:<6} {sigma[i]:<8.4g} {families[i]:<10} {xi[i]:<8.1f} {crossings[i]}")
+    print(f"{i + 1:<6} {sigma[i]:<8.4g} {families[i]:<10} {xi[i]:<8.1f}", end=" ")
+    print(f"{modes.offset_share[i]:<15.2f} {crossings[i]}")
 
 # %% [markdown]
 # Within each family $\xi$ rises as $\sigma$ falls. Across them it need not: mode 2 is coarser than
 # mode 1. The practical lesson is the paper's. If you know that your model errs only on small
 # scales, its optimal control is fairly safe.
+#
+# The *value's share* is the part of the move that the error at $\bar z$ causes. In modes 5 and 6 it
+# is only a third. The rest comes from how the error changes with $z$, which the squares do not
+# show.
 #
 # ## Step 4: compare with the paper's six numbers
 #
@@ -296,8 +305,9 @@ for name, row in ratios.items():
 # We drew Figure 8 with `gsvd`, which iterates to a tolerance. The paper's method is
 # [Algorithm 1](4_2_algorithm.ipynb). It applies $F'$ to $k + \ell$ random vectors, improves this
 # *sketch* $q$ times, and returns $k$ modes. **The paper gives no settings for this example.** We
-# take $k = 48$, $\ell = 8$ and $q = 1$ from the authors' input file, `Sensitivity_input.xml` in the
-# folder above. Other versions of that file differ, so we cannot be sure that these made Figure 8.
+# take $k = 48$, $\ell = 8$ and $q = 1$ from the authors' input file, `Sensitivity_input.xml`, in
+# the same folder of their code. Other versions of that file differ, so we cannot be sure that these
+# made Figure 8.
 #
 # We call *noise* the part of a sketched $w_i$ that lies outside the span of the six converged ones.
 
@@ -348,9 +358,19 @@ for count in sorted(values):
 #
 # $$\sigma \approx \frac{\sqrt{g^\top L^{-1} g}}{\alpha \gamma}\, \sqrt{1 + \eta \xi^2}.$$
 #
-# This grows without bound in $\xi$. But a mesh cannot carry waves shorter than two node spacings,
-# so $\xi$ has a limit. On the paper's mesh that keeps the floor below $\sigma_6$. Halving the
-# cells' size doubles the limit, which has the same effect on $\sigma$ as multiplying $\eta$ by
+# For long waves, $\eta \xi^2$ is small. So the first factor should be the height of the floor in
+# the picture above:
+
+# %%
+floor = np.sqrt(KroneckerForm(sensitivity, weights).g_L_inv_g) / (alpha * gamma)
+median = np.median(sketched.singular_values)
+print(f"by the formula {floor:.2f}; the median of Algorithm 1's values is {median:.2f}")
+assert abs(median / floor - 1) < 0.05 or not report.strict or cells < 24
+
+# %% [markdown]
+# The formula grows without bound in $\xi$. But a mesh cannot carry waves shorter than two node
+# spacings, so $\xi$ has a limit. On the paper's mesh that keeps the floor below $\sigma_6$. Halving
+# the cells' size doubles the limit, which has the same effect on $\sigma$ as multiplying $\eta$ by
 # four. So we can preview 102 cells cheaply: we take 24 cells, and multiply $\eta$ by
 # $(102 / 24)^2$.
 
@@ -444,15 +464,15 @@ report.claim(
     expect=False,
     where="Figure 8",
 )
-report.claim(
-    "The ratios of those six values",
-    low <= high,
-    (f"any divisor from {low:.1f} to {high:.1f}" if low <= high else "no divisor")
-    + " turns our values into the paper's",
-    expect=cells >= 24,  # a coarser mesh is not good to four digits
-    where="Figure 8",
-    threshold="one common factor gives every printed digit",
-)
+if cells >= 51:  # a coarser mesh is not good to four digits
+    report.claim(
+        "The ratios of those six values",
+        low <= high,
+        (f"any divisor from {low:.1f} to {high:.1f}" if low <= high else "no divisor")
+        + " turns our values into the paper's",
+        where="Figure 8",
+        threshold="one common factor gives every printed digit",
+    )
 
 # %% [markdown]
 # The rest are our own questions.
@@ -495,13 +515,14 @@ report.question(
 # %% [markdown]
 # ## Try it
 #
-# Set `cells = 24` first: the notebook then runs in about half the time.
+# Set `cells = 24` first: the notebook then runs in about half the time. (The intervals of Step 4
+# then just miss each other. Only the paper's mesh gives all digits.)
 #
 # 1. Set `divergence_weight = 1`. How much divergence do the discrepancies have now, and what
-#    happens to $\sigma_1$?
+#    happens to $\sigma_1$? Look at the corner where the pressure is pinned. Mass now leaks there,
+#    which spoils the mirror symmetry.
 # 2. Set `alpha = 60`. By the formula above, the floor should fall tenfold. Which of the six modes
-#    hardly notice? `modes.offset_share` tells you why: it is the share of each move that comes
-#    from the value of $\delta$ at $\bar z$, and not from its slope.
+#    hardly notice? The value's share tells you why.
 # 3. Set `iterations = 5`. How much noise is left in $w_5$?
 #
 # That was the paper's last example. Next, [the reduction](beyond_reduction.ipynb) shows that all

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -108,7 +109,7 @@ plotting.field(right, basis, optimum.state, "its temperature $u$")
 #
 # and collect all entries of that vector and that matrix in the parameters $\theta$. For a small
 # $\theta$, the move of the optimum is linear in $\theta$. This linear map is the *sensitivity*
-# $F'$. [Section 2](2_sensitivity.ipynb) derives it.
+# $F'$. [Notebook 2](2_sensitivity.ipynb) derives it.
 
 # %%
 sensitivity = optimum.sensitivity()

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -26,14 +27,14 @@
 # $$F' \theta = -H^{-1} B \theta, \qquad
 #   B \theta = C\, \delta(\bar z) + D^\top g, \qquad C = S^\top J_{uu} + J_{zu},$$
 #
-# as [Section 2](2_sensitivity.ipynb) derives. Here $D$ and $S$ are the $m \times n$ derivatives of
+# as [notebook 2](2_sensitivity.ipynb) derives. Here $D$ and $S$ are the $m \times n$ derivatives of
 # $\delta$ and of the state in $z$. The objective $J(u, z)$ has the derivative $g$ in $u$, and the
 # second derivatives $J_{uu}$ and $J_{zu}$. As a function of $z$ alone it has the Hessian $H$.
 #
 # We measure a move with the mass matrix, $\|z\|^2 = z^\top M_z z$. We measure a discrepancy by the
 # mean of $\delta(z)^\top L\, \delta(z)$ over random controls of mean $\bar z$ and covariance
 # $\Gamma$. You choose the *weights* $L$ and $\Gamma$, and
-# [Section 3](3_discretization.ipynb) writes that mean as $\theta^\top M_\theta \theta$.
+# [notebook 3](3_discretization.ipynb) writes that mean as $\theta^\top M_\theta \theta$.
 #
 # We want the [generalized SVD](1_tour.ipynb) of $F'$ in these norms. Its *mode* $i$ is a
 # discrepancy $\theta_i$ of norm 1, which moves the optimum by $\sigma_i$ in the direction $w_i$:
@@ -48,7 +49,8 @@
 #
 # This is the familiar step from an SVD to an eigenproblem. $A$ is only $n \times n$, and it is
 # symmetric in the inner product of $M_z$. But $G_B$ still has a $p \times p$ inverse inside.
-# ($G_B$ is not the $G$ of Theorem 1; see the [notation](../docs/notation.md).)
+# ($G_B$ is not the $G$ of [notebook 4.1](4_1_kronecker.ipynb); see the
+# [notation](../docs/notation.md).)
 #
 # ## Step 2: centre the discrepancy
 #
@@ -116,7 +118,7 @@ A = H_inv @ G_B @ H_inv @ toy.M_z
 
 rows = {
     "dense SVD, p columns": sigma,
-    "√ eigenvalues of A": np.sqrt(np.sort(la.eigvals(A).real)[::-1]),
+    "√ eigenvalues of A": np.sqrt(np.sort(abs(la.eigvals(A)))[::-1]),
     "hdsa.gsvd": hdsa.gsvd(sensitivity, weights, k, rng=seed).singular_values,
     "Algorithm 1": hdsa.randomized_gsvd(sensitivity, weights, k, rng=seed).singular_values,
 }
@@ -171,11 +173,12 @@ _ = plt.legend()
 # line. The error of $\sigma_i$ is far smaller still: about the square of the residual, until it
 # reaches rounding.
 #
-# A residual has two limits. It bounds the error of $w_i$ only after division by the gap to the
-# nearest other singular value, so modes of nearly equal $\sigma$ may come out mixed. And it shows
-# that a mode is genuine, but not that none is missing. A random start makes a miss unlikely, unless
-# a value is repeated more often than the block is wide. So when `gsvd` finds a whole block of equal
-# values with smaller ones after it, it starts again with a wider block.
+# There are two things that a residual does not tell you. It bounds the error of $w_i$ only after
+# division by the gap to the nearest other singular value, so modes of nearly equal $\sigma$ may
+# come out mixed. And it shows that a mode is genuine, but not that none is missing. A random start
+# makes a miss unlikely, unless a value is repeated more often than the block is wide. So when
+# `gsvd` finds a whole block of equal values with smaller ones after it, it starts again with a
+# wider block.
 #
 # ## Step 5: far below $\sigma_1$
 #
@@ -250,7 +253,8 @@ report.claim(
 #
 # 1. Give Algorithm 1 more `iterations` in Step 3. How many make all printed digits match?
 # 2. Set `toy.g[:] = 0` just after `toy` is made, and print `sigma[:8]`. Use the formula for $G_B$
-#    to explain why only $m = 6$ modes are left.
+#    to explain why only $m = 6$ modes are left. Stop there: the first check divides by the
+#    $\sigma_i$ that are now zero.
 # 3. Ask for `tol=1e-18` in Step 4, which rounding does not allow. Catch the
 #    `hdsa.ConvergenceError`, and look at its `partial.residuals`.
 #

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -20,7 +21,7 @@
 #
 # ## The problem
 #
-# It is that of [Section 5.2](5_2_convection.ipynb). On the unit square, the *control* $z$ is a
+# It is that of [notebook 5.2](5_2_convection.ipynb). On the unit square, the *control* $z$ is a
 # source, and the *state* $u$ solves
 #
 # $$-\nabla \cdot (\nu \nabla u) + v \cdot \nabla u = z + u^3 + u,
@@ -148,9 +149,9 @@ weights = {
 # ## Step 3: estimate the risk
 #
 # To first order, a discrepancy moves the optimum by some $\Delta z$ that is linear in its offset
-# and slope. That linear map is the *sensitivity* $F'$; [Section 2](2_sensitivity.ipynb) derives it.
-# Let $H$ be the *reduced Hessian*, the second derivative of $J(\mathcal S(z), z)$ at $\bar z$. Near
-# its minimum the objective is a parabola, so staying at $\bar z$ loses
+# and slope. That linear map is the *sensitivity* $F'$; [notebook 2](2_sensitivity.ipynb) derives
+# it. Let $H$ be the *reduced Hessian*, the second derivative of $J(\mathcal S(z), z)$ at $\bar z$.
+# Near its minimum the objective is a parabola, so staying at $\bar z$ loses
 # $\tfrac12 \Delta z^\top H \Delta z$.
 #
 # `risk` draws discrepancies from the prior, and averages over them:
@@ -268,13 +269,13 @@ _ = axes[0].legend()
 
 # %% [markdown]
 # After one run the two ways are about equal, and most of the gap is gone. Then the linear update
-# stalls, and the worse the model, the sooner. More runs improve $\hat\delta$, but they cannot mend
-# the error of linearizing at $\bar z$. Optimizing again has no such error. It falls below the
-# dotted line, where 99 % of the gap is closed, and stays there.
+# stalls, with 3 % of the gap left for $\mu = 1$, and 18 % for $\mu = 4$. More runs improve
+# $\hat\delta$, but they cannot mend the error of linearizing at $\bar z$. Optimizing again has no
+# such error. It falls below the dotted line, where 99 % of the gap is closed, and stays there.
 #
 # It does not reach zero either. The true optimum depends on the slope of $\delta$ in every
 # direction of the control, and a run shows it in one new direction at most. Once the estimates
-# settle, the runs repeat, and teach nothing more.
+# settle, new runs differ from the old ones by too little to show above `noise`.
 #
 # ## Step 6: see what remains uncertain
 #
@@ -343,11 +344,11 @@ report.question(
 # %% [markdown]
 # ## Try it
 #
-# 1. Repeat Step 6 for $\mu = 4$. Does the spread still cover the error? Remember that the draws are
-#    of first order.
-# 2. Set `noise` to `1e-2`, and then to `1e-16`. When are the runs ignored, and when are they
-#    trusted too much?
+# 1. In a new cell at the end, repeat Step 6 for $\mu = 4$. Does the spread still cover the error?
+#    Remember that the draws are of first order.
+# 2. Set `noise` to `1e-2`, and then to `1e-16`. How fast does the gap close? Our runs are exact, so
+#    little noise does no harm. Would it, if the truth were solved to only four digits?
 # 3. In Step 2, pass `size=0.01` beside `like=y`. How do the predicted move and loss change? Why
-#    does the plot of Step 5 hardly change?
+#    does the plot of Step 5 hardly change? The first check will fail, since the size is now wrong.
 #
 # Next, the [tutorial](beyond_own_problem.ipynb) takes you through a problem of your own.

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -251,7 +252,8 @@ report.claim(
 # %% [markdown]
 # Read the two plots together. While no control switches between free and active, the prediction is
 # right to many digits. As soon as one does, the miss jumps. The bounded optimum is a piecewise
-# smooth function of the error, and the sensitivity describes only the piece that we are on.
+# smooth function of the error, and the sensitivity describes only the piece that we are on. Here
+# that piece reaches to about $|t| = 0.06$, an error of some 0.1 % of the target's peak.
 #
 # At the full size, $|t| = 1$, the prediction is only a rough guide, and $\bar z + t\,\sigma_1 w_1$
 # even breaks the bounds. So use the modes to find which errors matter. To learn what a large one

@@ -2,8 +2,9 @@
 # jupyter:
 #   jupytext:
 #     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
 #   kernelspec:
-#     display_name: Python 3
+#     display_name: Python 3 (ipykernel)
 #     language: python
 #     name: python3
 # ---
@@ -74,11 +75,13 @@ kappa, gamma = 0.1, 1e-3
 #   \begin{pmatrix} \Delta t\, M \\ & \Delta t\, M \\ & & \ddots \end{pmatrix}
 #   \begin{pmatrix} z_1 \\ z_2 \\ \vdots \end{pmatrix}.$$
 #
-# Kronecker products build such blocks: $D \otimes M$ replaces each entry of $D$ by that multiple of
-# $M$. With the identity $I$ and the backward difference $D$, which have one row for each step,
+# Kronecker products build such blocks: $D_t \otimes M$ replaces each entry of $D_t$ by that
+# multiple of $M$. With the identity $I$ and the backward difference $D_t$, which have one row for
+# each step,
 #
-# $$A = \Delta t\,(D \otimes M + \kappa\, I \otimes K), \qquad M_Q = \Delta t\, I \otimes M, \qquad
-#   D = \frac1{\Delta t} \begin{pmatrix} 1 \\ -1 & 1 \\ & \ddots & \ddots \end{pmatrix}.$$
+# $$A = \Delta t\,(D_t \otimes M + \kappa\, I \otimes K), \qquad M_Q = \Delta t\, I \otimes M,
+#   \qquad D_t = \frac1{\Delta t}
+#   \begin{pmatrix} 1 \\ -1 & 1 \\ & \ddots & \ddots \end{pmatrix}.$$
 #
 # $M_Q$ is the mass matrix of $Q$, the square times the span of time. It gives the norm
 # $\|u\|^2 = u^\top M_Q u = \sum_j \Delta t\, u_j^\top M u_j$. Its $\Delta t$ makes the sum an
@@ -93,8 +96,8 @@ M, K = (form.assemble(basis)[inner][:, inner] for form in (mass, laplace))
 dt = 1 / steps
 times = dt * np.arange(1, steps + 1)
 identity = sp.eye_array(steps, format="csr")
-D = (identity - sp.eye_array(steps, k=-1)) / dt
-A = dt * (sp.kron(D, M, "csr") + kappa * sp.kron(identity, K, "csr"))
+D_t = (identity - sp.eye_array(steps, k=-1)) / dt
+A = dt * (sp.kron(D_t, M, "csr") + kappa * sp.kron(identity, K, "csr"))
 M_Q = dt * sp.kron(identity, M, "csr")
 
 x1, x2 = basis.doflocs[:, inner]
@@ -173,7 +176,7 @@ _ = left.legend()
 # $\delta(z)^\top L\, \delta(z)$, over random sources $z$ with mean $\bar z$ and covariance
 # $\Gamma$. We take
 #
-# $$L = M_Q + \rho^2 K_Q, \qquad K_Q = \Delta t\,(I \otimes K + D^\top\! D \otimes M), \qquad
+# $$L = M_Q + \rho^2 K_Q, \qquad K_Q = \Delta t\,(I \otimes K + D_t^\top\! D_t \otimes M), \qquad
 #   \Gamma^{-1} = M_Q .$$
 #
 # $K_Q$ is the stiffness matrix of $Q$, so the squared size of an offset is
@@ -184,7 +187,7 @@ _ = left.legend()
 # So an error pays extra if it varies over less than the length $\rho = 0.2$, in space or in time.
 # In your own units, give time a $\rho$ of its own.
 #
-# One more belief hides in $K_Q$. The first row of $D$ compares the first step with zero. So these
+# One more belief hides in $K_Q$. The first row of $D_t$ compares the first step with zero. So these
 # weights say that the **start is known**: the model begins right, and its error has to grow.
 
 
@@ -193,7 +196,7 @@ def stiffness(difference):
     return dt * (sp.kron(identity, K, "csr") + sp.kron(difference.T @ difference, M, "csr"))
 
 
-length, K_Q = 0.2, stiffness(D)
+length, K_Q = 0.2, stiffness(D_t)
 weights = hdsa.Weights(M_Q + length**2 * K_Q, M_Q)
 
 # %% [markdown]
@@ -256,8 +259,8 @@ plot_profiles(modes, [1, 4, 12])
 
 # %% [markdown]
 # **The worst errors come late.** They grow to the very end, and their moves peak just before it.
-# Mode 12 peaks early instead, and changes sign where its profile dips. But its $\sigma$ is only 4 %
-# below $\sigma_1$, so the late errors lead by little.
+# Mode 12 peaks before the middle of the span, and changes sign where its profile dips. But its
+# $\sigma$ is only 4 % below $\sigma_1$, so the late errors lead by little.
 #
 # Why do they lead? Take a pattern $\phi$ with $K \phi = \lambda M \phi$, such as the one above.
 # Left alone, it decays at the rate $r = \kappa \lambda$. By the heat equation, to cancel an error
@@ -272,11 +275,11 @@ plot_profiles(modes, [1, 4, 12])
 # ## Step 5: doubt the start
 #
 # It was our weights that made $a(0) = 0$. Suppose now that the **start is uncertain**, so that the
-# model may be wrong from the first step on. We drop the first row of $D$ from $K_Q$, and change
+# model may be wrong from the first step on. We drop the first row of $D_t$ from $K_Q$, and change
 # nothing else.
 
 # %%
-K_uncertain = stiffness(D[1:])
+K_uncertain = stiffness(D_t[1:])
 uncertain_weights = hdsa.Weights(M_Q + length**2 * K_uncertain, M_Q)
 uncertain_modes = hdsa.gsvd(sensitivity, uncertain_weights, rank=4, rng=seed)
 plot_profiles(uncertain_modes, [1, 2, 4])
@@ -297,7 +300,7 @@ plot_profiles(uncertain_modes, [1, 2, 4])
 # would those of a domain in space. We ask for errors of about 0.001, or 1.6 % of the target's peak.
 # `reach` is how far the source must move to change the error by its own size. We take 10, over a
 # hundred times $\|\bar z\|$, so that again the offsets decide. The source has no initial value, so
-# `control_stiffness` lacks the first row of $D$.
+# `control_stiffness` lacks the first row of $D_t$.
 
 # %%
 risks = {}
@@ -357,9 +360,9 @@ report.claim(
 # `gsvd`.
 
 # %%
-for start, found, difference in [("known", modes, D), ("uncertain", uncertain_modes, D[1:])]:
+for start, found, difference in [("known", modes, D_t), ("uncertain", uncertain_modes, D_t[1:])]:
     sigma = found.singular_values
-    exact = split_singular_values(M, K, D, by_step(target), kappa, gamma, length, difference)
+    exact = split_singular_values(M, K, D_t, by_step(target), kappa, gamma, length, difference)
     gap = abs(sigma - exact[: len(sigma)]).max() / exact[0]
     report.claim(
         f"With the start {start}, the singular values are those of the split problem",

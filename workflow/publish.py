@@ -5,11 +5,19 @@ publish.py notebooks SOURCE_FOLDER NAME...
 """
 
 import json
+import os
 import sys
 from pathlib import Path
 
 import jinja2
 import nbformat
+
+# Without the filter, each save would write jupytext's version into the source.
+PAIRING = {
+    "formats": "ipynb,py:percent",
+    "notebook_metadata_filter": "-jupytext.text_representation",
+}
+CELL_METADATA = ("lines_to_next_cell", "tags")  # what jupytext needs to write the source again
 
 
 def write_verdicts(template: str, name: str, target: str, *claims: str) -> None:
@@ -22,7 +30,10 @@ def write_verdicts(template: str, name: str, target: str, *claims: str) -> None:
 
 def refresh_notebooks(folder: str, *names: str) -> None:
     for name in names:
-        _refresh(f"{folder}/{name}.ipynb", f"notebooks/{name}.ipynb")
+        target, source = f"notebooks/{name}.ipynb", os.stat(f"notebooks/{name}.py")
+        _refresh(f"{folder}/{name}.ipynb", target)
+        # jupytext distrusts a notebook that is newer than its source.
+        os.utime(target, ns=(source.st_atime_ns, source.st_mtime_ns))
 
 
 def _refresh(executed: str, target: str) -> None:
@@ -30,13 +41,14 @@ def _refresh(executed: str, target: str) -> None:
     notebook = nbformat.read(executed, as_version=4)
     notebook.cells = [c for c in notebook.cells if "injected-parameters" not in c.metadata.tags]
     notebook.metadata = {
-        "jupytext": {"formats": "ipynb,py:percent"},
+        "jupytext": PAIRING,
         "kernelspec": notebook.metadata.kernelspec,
+        "language_info": notebook.metadata.language_info,  # or JupyterLab would add it on opening
     }
     count = 0
     for index, cell in enumerate(notebook.cells):
         cell.id = f"cell-{index}"
-        cell.metadata = {"tags": cell.metadata.tags} if cell.metadata.tags else {}
+        cell.metadata = {key: cell.metadata[key] for key in CELL_METADATA if cell.metadata.get(key)}
         if cell.cell_type == "code":
             count += 1
             cell.outputs = _joined(cell.outputs)

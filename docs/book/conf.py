@@ -74,15 +74,17 @@ myst_dmath_double_inline = True  # as in Jupyter, $$ needs no blank line before 
 myst_heading_anchors = 4
 
 default_role = "code"
+smartquotes = False  # a prime is no quotation mark
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the shapes, which say more
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # it allows several names in a line
 napoleon_use_rtype = False
 
 html_theme = "furo"
 html_static_path = ["style.css"]
 html_css_files = ["style.css"]
 html_copy_source = False
+html_show_search_summary = False  # a browser cannot fetch the excerpts from local files
 html_show_copyright = False
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import scipy.linalg as la
 
 
-def split_singular_values(M, K, D, target, kappa, gamma, length, difference) -> np.ndarray:
+def split_singular_values(M, K, D_t, target, kappa, gamma, length, difference) -> np.ndarray:
     """All of them, largest first. The names are the guide's, and `target` has a row for each step.
 
     The patterns with K phi = lambda M phi do not mix, so each has a dense problem in time alone:
 
-        S = (D + kappa lambda I)^-1                                    the state's Jacobian
+        S = (D_t + kappa lambda I)^-1                                  the state's Jacobian
         H = S'S + gamma I                                              the reduced Hessian
         L = (1 + length^2 lambda) I + length^2 difference' difference  the weight
 
@@ -23,7 +23,7 @@ def split_singular_values(M, K, D, target, kappa, gamma, length, difference) -> 
     roughness = (difference.T @ difference).toarray()
     parts, slope = [], 0
     for eigenvalue, amplitude in zip(eigenvalues, amplitudes.T, strict=True):
-        S = la.inv(D.toarray() + kappa * eigenvalue * identity)
+        S = la.inv(D_t.toarray() + kappa * eigenvalue * identity)
         H_inverse = la.inv(S.T @ S + gamma * identity)
         L = identity + length**2 * (eigenvalue * identity + roughness)
         g = S @ H_inverse @ S.T @ amplitude - amplitude

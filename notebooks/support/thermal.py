@@ -27,7 +27,8 @@ def draw_domain(ax: Axes) -> None:
 
 def draw_modes(problem: ThermalFluid, modes: hdsa.Modes, deltas: list[dict]) -> Figure:
     """Figure 8. Its 24 fields share their axes and one colour bar, which leaves them room."""
-    figure = plt.figure(figsize=(11, 11), layout="none")
+    figure = plt.figure(figsize=(11, 11), layout="constrained")
+    figure.set_layout_engine("none")  # unlike layout="none", this outlasts a savefig
     rows = {"nrows": len(deltas), "top": 0.96, "bottom": 0.11, "hspace": 0.2}
     squares = figure.add_gridspec(ncols=4, left=0.08, right=0.64, wspace=0.08, **rows).subplots()
     curves = figure.add_gridspec(ncols=2, left=0.7, right=0.99, wspace=0.1, **rows).subplots()

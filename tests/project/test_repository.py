@@ -2,12 +2,15 @@
 
 import doctest
 import re
+import runpy
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
 import jupytext
 import pytest
 import yaml
+from traitlets.config import Config
 
 import hdsa
 
@@ -30,6 +33,25 @@ def test_pair_is_in_sync_and_executed(source):
     assert all(cell.execution_count for cell in code)
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" or "ename" in output for output in outputs)
+
+
+@pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.stem)
+def test_saving_a_notebook_would_leave_its_source_as_it_is(source):
+    """If not, jupytext also refuses to open a pair whose notebook is the newer file."""
+    notebook = jupytext.read(source.with_suffix(".ipynb"))
+    assert jupytext.writes(notebook, "py:percent") == source.read_text("utf-8")
+
+
+def test_jupyterlab_keeps_the_python_version_of_a_notebook():
+    settings = Config()
+    runpy.run_path(str(ROOT / "workflow/lab.py"), {"c": settings})
+    saved = jupytext.read(ROOT / "notebooks/1_tour.ipynb").metadata.language_info
+    server = SimpleNamespace(root_dir=ROOT / "notebooks")
+    for path, expected in ("1_tour.ipynb", saved["version"]), ("new.ipynb", "3.99"):
+        metadata = {"language_info": {**saved, "version": "3.99"}}
+        model = {"type": "notebook", "content": {"metadata": metadata}}
+        settings.ContentsManager.pre_save_hook(model=model, path=path, contents_manager=server)
+        assert metadata["language_info"]["version"] == expected
 
 
 def test_outputs_stay_small():
