@@ -3,6 +3,7 @@
 Each run has a process of its own, so its time includes JAX's import and compilation.
 """
 
+import importlib
 import multiprocessing
 import resource
 import sys
@@ -41,15 +42,18 @@ def subsurface(noise):
 
 
 def timed(build, rank):
-    """Seconds and the peak in GB; then the objective and the singular values."""
+    """Seconds, the peak in GB, the seconds of importing JAX, the objective and the values of σ."""
     start = time.perf_counter()
+    if build.func is not by_hand:
+        importlib.import_module("jax")
+    importing = time.perf_counter() - start
     problem, weights = build()
     optimum = hdsa.optimize(problem, progress=False)
     modes = hdsa.gsvd(optimum.sensitivity(), weights(optimum), rank, rng=0, progress=False)
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
-    return seconds, peak, optimum.objective, *modes.singular_values
+    return seconds, peak, importing, optimum.objective, *modes.singular_values
 
 
 def medians(builds, rank):
@@ -63,24 +67,26 @@ def medians(builds, rank):
 
 def main():
     print(
-        "| Problem | Modes | Seconds | Peak GB | By hand, seconds | Ratio | Error, J | Error, σ |"
+        "| Problem | Modes | Seconds | Peak GB | By hand, seconds | Ratio | "
+        "Less JAX's import | Error, J | Error, σ |"
     )
-    print("|---" * 8 + "|")
+    print("|---" * 9 + "|")
     for title, name, example, rank in [
         ("Section 5.2", "convection", "ConvectionDiffusionReaction", 54),
         ("Section 5.3", "thermal_fluid", "ThermalFluid", 6),
     ]:
         ours, hand = medians([partial(from_weak_form, name), partial(by_hand, example)], rank)
-        errors = abs(ours[2:] / hand[2:] - 1)
+        errors = abs(ours[3:] / hand[3:] - 1)
         ours[0], hand[0] = round(ours[0], 1), round(hand[0], 1)  # the ratio is of what is printed
         print(
             f"| {title} | {rank} | {ours[0]:.1f} | {ours[1]:.2f} | {hand[0]:.1f} | "
-            f"{ours[0] / hand[0]:.2f} | {errors[0]:.0e} | {errors[1:].max():.0e} |",
+            f"{ours[0] / hand[0]:.2f} | {(ours[0] - ours[2]) / hand[0]:.2f} | "
+            f"{errors[0]:.0e} | {errors[1:].max():.0e} |",
             flush=True,
         )
     for noise in (0.01, 0.001):
         ((seconds, peak, *_),) = medians([partial(subsurface, noise)], 10)
-        print(f"| Subsurface, {noise:.1%} noise | 10 | {seconds:.1f} | {peak:.2f} | | | | |")
+        print(f"| Subsurface, {noise:.1%} noise | 10 | {seconds:.1f} | {peak:.2f} | | | | | |")
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ as_printed = are_defaults(type(problem), model) and are_defaults(problem.weights
 as_printed &= (rank, oversampling, iterations) == (54, 8, 1)
 report = Report("5_2_convection", output, strict=as_printed and cells >= 24)
 
-optimum = hdsa.optimize(problem)
+optimum = hdsa.optimize(problem, check=False)  # the package's tests check its derivatives
 basis, M, K = problem.state_basis, problem.state_mass, problem.state_stiffness
 z_bar = optimum.control
 optimum
@@ -245,7 +245,7 @@ print(f"The value y causes {modes.offset_share[0]:.0%} of it, and the slope D th
 
 # %%
 meshes = {count: ConvectionDiffusionReaction(count, **model) for count in (12, 24, 48)}
-optima = {count: hdsa.optimize(mesh) for count, mesh in meshes.items()}
+optima = {count: hdsa.optimize(mesh, check=False) for count, mesh in meshes.items()}
 sensitivities = {count: found.sensitivity() for count, found in optima.items()}
 
 

@@ -388,7 +388,7 @@ _ = plt.gca().set(xlabel="$x_2$", ylabel="$w_5$ on the left wall", title="previe
 # The first four modes stay. But the floor has risen past the old $\sigma_5$, and the fifth mode is
 # now a zigzag from node to node. It belongs to the mesh, and tells us nothing about the flow. So
 # **trust only the modes that stand clear of the floor.** This command makes the real run on 102
-# cells, and writes its Figure 8 to `results/fine/figures/`:
+# cells, in a few minutes and 3 GB, and writes its Figure 8 to `results/fine/figures/`:
 #
 # ```sh
 # make CONFIG=config/fine.yaml figures/figure8.png

@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.interpolate import RegularGridInterpolator
 from scipy.sparse.linalg import spsolve
 from skfem import (
     Basis,
@@ -94,6 +93,8 @@ def thermal_fluid(cells=51):
 
 
 def _from_a_coarse_mesh(basis, walls):
+    from scipy.interpolate import RegularGridInterpolator  # slow to import, and only used here
+
     coarse = thermal_fluid(COARSE)
     optimum = hdsa.optimize(coarse, tol=1e-3, check=False, progress=False)
 
