@@ -53,7 +53,7 @@ benchmark: .venv/has-benchmark .venv/has-forms .venv/has-large
 	$(RUN) benchmarks/run.py $(ONLY)
 
 lab: .venv/has-workflow .venv/has-forms .venv/has-lab
-	$(RUN) -m jupyterlab --config=workflow/lab.py notebooks
+	$(RUN) -m jupyterlab --config=workflow/lab.py
 
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("hdsa needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -173,8 +173,10 @@ plotting.field(ax, basis, risk.spread, r"standard deviation of the move $\Delta 
 #
 # The weights also give each error a norm, which counts standard deviations of the random error:
 #
-# $$\|\theta\|^2 = \text{the mean of } \delta(z, \theta)^\top L\, \delta(z, \theta)
-#   \text{ over random controls } z \text{ with mean } \bar z \text{ and covariance } \Gamma .$$
+# $$\|\theta\|^2 = \text{the mean of } \delta(z, \theta)^\top L\, \delta(z, \theta),$$
+#
+# where the mean is over random controls $z$, which spread about $\bar z$ with the covariance
+# $\Gamma$.
 #
 # Among all errors with $\|\theta\| = 1$, let $\theta_1$ be the one that moves the optimum furthest.
 # Write its move as $\sigma_1 w_1$, with a distance $\sigma_1$ and a shape $w_1$ of norm 1. Next,

@@ -35,8 +35,9 @@
 # moderate and smooth. With $z$ now the vector of nodal values, we minimize
 #
 # $$J(u, z) = \frac12 \sum_{j=1}^{50} \Bigl(\frac{u(x^{(j)}) - u^\text{obs}_j}{\zeta}\Bigr)^2
-#   + \frac12 z^\top R z,
-#   \qquad R = A M_z^{-1} A, \qquad A = 0.1 K_z + 0.5 M_z + 0.16 M_\text{edge}.$$
+#   + \frac12 z^\top R z,$$
+#
+# $$R = A M_z^{-1} A, \qquad A = 0.1 K_z + 0.5 M_z + 0.16 M_\text{edge}.$$
 #
 # Here $K_z$ and $M_z$ are the stiffness and mass matrices of $z$, and $M_\text{edge}$ is its mass
 # matrix on the boundary. $A$ discretizes $0.5 - 0.1 \Delta$, so $z^\top R z$ is about

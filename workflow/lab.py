@@ -23,3 +23,5 @@ def keep_language_info(model: dict, path: str, contents_manager: Any) -> None:
 
 
 c.ContentsManager.pre_save_hook = keep_language_info  # noqa: F821 (Jupyter supplies c)
+# The server's root is the whole project, so that the notebooks' links to docs/ work.
+c.LabApp.default_url = "/lab/tree/notebooks/1_tour.ipynb"  # noqa: F821

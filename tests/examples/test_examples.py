@@ -81,6 +81,17 @@ def test_thermal_fluid_reference(thermal_fluid):
     assert [float(f"{sigma:.6g}") for sigma in modes.singular_values] == expected
 
 
+def test_thermal_fluid_reference_on_the_papers_mesh():
+    problem = ThermalFluid(51)
+    optimum = hdsa.optimize(problem, check=False)
+    at_zero = hdsa.solve_state(problem, 0 * optimum.control, guess=optimum.state)
+    assert problem.objective(at_zero, 0 * optimum.control) == pytest.approx(0.0744895, abs=5e-8)
+    assert optimum.objective == pytest.approx(0.0473262, abs=5e-8)
+    modes = hdsa.gsvd(optimum.sensitivity(), problem.weights(optimum), 6, rng=0)
+    expected = [68.2195, 13.2752, 5.22521, 4.23214, 1.48016, 1.46713]
+    assert [float(f"{sigma:.6g}") for sigma in modes.singular_values] == expected
+
+
 def test_thermal_fluid_reference_with_the_printed_walls():
     problem = ThermalFluid(12, walls="printed")
     optimum = hdsa.optimize(problem, check=False)
