@@ -1,5 +1,6 @@
 # For conda users, in a clone: conda env create && conda activate hdsa
-# Then `snakemake -c2` runs the replication, and `jupyter lab` opens the notebooks.
+# Then `snakemake -c2` runs the replication, and `jupyter lab --config=workflow/lab.py` opens the
+# notebooks.
 name: hdsa
 channels:
   - conda-forge

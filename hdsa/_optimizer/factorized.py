@@ -58,24 +58,6 @@ class _Formed(NamedTuple):
     S: Array | None
 
 
-class _WithJacobian(Linearization):
-    """A linearization that multiplies by a dense S, where the original solves with c_u."""
-
-    def __init__(self, at: Linearization, S: Array) -> None:
-        vars(self).update(vars(at))
-        self.S = S
-
-    def tangent(self, V: Array) -> Array:
-        return self.S @ V
-
-    def cotangent(self, Y: Array) -> Array:
-        return self.S.T @ Y
-
-
-def _with_jacobian(at: Linearization, S: Array | None) -> Linearization:
-    return at if S is None else _WithJacobian(at, S)
-
-
 def _columns(product: Product, count: int) -> Array:
     """The matrix of a product."""
     blocks = np.array_split(np.eye(count), count // COLUMNS + 1, axis=1)
@@ -91,10 +73,10 @@ class _FewControls(Factorized):
         if not (isinstance(kept, _Formed) and kept.at() is at and np.array_equal(kept.free, free)):
             is_small = free.all() and len(at.u) * len(free) <= SMALL
             S = _columns(at.tangent, len(free)) if is_small else None
-            H = _columns(within(_with_jacobian(at, S).hessian, free), int(free.sum()))
+            H = _columns(within(at.with_dense(S).hessian, free), int(free.sum()))
             kept = _Formed(ref(at), free.copy(), cholesky((H + H.T) / 2, HESSIAN), S)
             at.problem.hessian_factors = kept
-        self.at = _with_jacobian(at, kept.S)
+        self.at = at.with_dense(kept.S)
         self.cholesky = kept.factors
         self.error = _inversion_error(at, free, self.solve_hessian)
         if self.error > HOPELESS:
