@@ -1,6 +1,7 @@
 """Factorize a symmetric positive definite matrix, and so prove that it is one."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 
 from . import multifrontal, superlu
 from .checks import NotDefiniteError
-from .common import EPS, Array, Matrix, Product, largest_ratio, probes
+from .common import EPS, Array, Matrix, largest_ratio, probes
 from .sharing import Shared
 from .threads import split
 
@@ -18,20 +19,17 @@ STABLE = 1e-12  # a residual beside its terms; sound factors of a definite matri
 
 
 class Cholesky(ABC):
-    """A = F F'. It needs no equilibration: without pivoting, a change of units only rescales F.
-
-    Attributes
-    ----------
-    root : function or None
-        X -> F X, if the solver shows its F.
-    """
+    """A = F F'. It needs no equilibration: without pivoting, a change of units only rescales F."""
 
     matrix: Matrix
-    root: Product | None = None
 
     @abstractmethod
     def solve(self, B: Array) -> Array:
         """A^-1 B."""
+
+    def root(self, X: Array) -> Array | None:
+        """F X, if the solver shows its F."""
+        return None
 
 
 _in_use: Shared[Cholesky] = Shared()
@@ -53,7 +51,9 @@ class _Dense(Cholesky):
         except la.LinAlgError:
             raise NotDefiniteError(name) from None
         _require_above_noise(self.lower.diagonal() ** 2, matrix, name)
-        self.root = self.lower.__matmul__
+
+    def root(self, X: Array) -> Array:
+        return self.lower @ X
 
     def solve(self, B: Array) -> Array:
         return la.cho_solve((self.lower, True), B, check_finite=False) if B.size else B
@@ -63,17 +63,24 @@ class _SuperLU(Cholesky):
     """SciPy has no sparse Cholesky, but LU without pivoting is L D L'."""
 
     def __init__(self, matrix: Matrix, name: str) -> None:
-        lu = superlu.factorize(matrix, name, superlu.ON_THE_DIAGONAL)
-        if lu is None or not np.array_equal(lu.perm_r, lu.perm_c):
-            raise NotDefiniteError(name)
-        pivots = lu.U.diagonal()
-        _require_above_noise(pivots[lu.perm_c], matrix, name)
+        self.matrix, self.name = matrix, name
+        self.lu = self._factorize()
+        _require_above_noise(self.lu.take_triangles()[1][self.lu.columns], matrix, name)
 
-        def root(X: Array) -> Array:
-            lower, scale = lu.L, np.sqrt(pivots)[:, None]
-            return split(lambda block: (lower @ (scale * block))[lu.perm_c], X)
+    def _factorize(self) -> superlu.Factors:
+        lu = superlu.factorize(self.matrix, self.name, superlu.ON_THE_DIAGONAL)
+        if lu is None or not np.array_equal(lu.rows, lu.columns):
+            raise NotDefiniteError(self.name)
+        return lu
 
-        self.matrix, self.lu, self.root = matrix, lu, root
+    @cached_property
+    def _lower(self) -> Matrix:
+        """F, from new factors. Most matrices are never asked for it, so it is not kept before."""
+        L, pivots = self._factorize().take_triangles()
+        return sp.csr_array(L @ sp.diags_array(np.sqrt(pivots)))[self.lu.columns]
+
+    def root(self, X: Array) -> Array:
+        return split(self._lower.__matmul__, X)
 
     def solve(self, B: Array) -> Array:
         return split(self.lu.solve, B) if B.size else B

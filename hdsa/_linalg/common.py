@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.int_]
 Matrix: TypeAlias = Any  # an Array or a SciPy sparse matrix; SciPy ships no types
 Product: TypeAlias = Callable[[Array], Array]  # an operator, applied to each column of a block
 Seed: TypeAlias = int | np.random.Generator | None

@@ -4,10 +4,11 @@ It orders by nested dissection and eliminates in dense blocks, which pays in thr
 pivots only within those blocks, so its factors may be poor: the callers test them.
 """
 
+import os
 import threading
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
@@ -36,6 +37,9 @@ ADVICE = (
 
 _verdicts: dict[tuple[int, int], bool] = {}
 _mentioned = threading.Event()
+_pools: dict[
+    int, int
+] = {}  # rslab keeps a pool for each number of threads: the process that has it
 
 
 @contextmanager
@@ -72,7 +76,8 @@ def wins(A: Matrix) -> bool:
             return False
         # Minimum degree is SuperLU's order, and is found quickly.
         pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
-        plan = _attempt(_rslab().analyze, pattern + pattern.T, "ldlt", ordering="amd", threads=1)
+        options = {"ordering": "amd", "threads": _threads(1)}
+        plan = _attempt(_rslab().analyze, pattern + pattern.T, "ldlt", **options)
         work = 0 if plan is None else plan.estimate_memory()["factor_flops"]
         _verdicts[key] = work >= WORTHWHILE * A.nnz
     return _verdicts[key]
@@ -96,9 +101,18 @@ def way_out(size: int) -> str:
 class Factors:
     """The factors of diag(rows) A diag(columns), which solve with A itself."""
 
-    def __init__(self, handle: Any, rows: Array, columns: Array, symmetric: bool) -> None:
-        self.handle, self.symmetric = handle, symmetric
-        self.rows, self.columns = rows[:, None], columns[:, None]
+    def __init__(
+        self, handle: Any, remake: Callable[[], Any], rows: Array, columns: Array, symmetric: bool
+    ) -> None:
+        self._handle, self._remake, self._process = handle, remake, os.getpid()
+        self.rows, self.columns, self.symmetric = rows[:, None], columns[:, None], symmetric
+
+    @property
+    def handle(self) -> Any:
+        """rslab's object. One that a forked child inherits needs its parent's threads."""
+        if self._process != os.getpid():
+            self._handle, self._process = self._remake(), os.getpid()
+        return self._handle
 
     def solve(self, B: Array, trans: str = "N") -> Array:
         if trans == "N" or self.symmetric:
@@ -120,12 +134,21 @@ def factorize(
 
     The scaling has to bring the entries to about 1, since that is what pivots are compared with.
     """
+
+    def make() -> Any:
+        return _handle(A, name, rows, columns, symmetric, nodes)
+
+    handle = make()
+    return None if handle is None else Factors(handle, make, rows, columns, symmetric)
+
+
+def _handle(A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Any) -> Any:
     memory.require_for_factors(ANALYSIS_BYTES * A.nnz, A, name)
     scaled = sp.diags_array(rows) @ A @ sp.diags_array(columns)
     if nodes is not None:
         scaled = _in_whole_blocks(scaled, nodes)
     scaled = sp.csc_array(sp.tril(scaled) if symmetric else scaled)
-    options = {"threads": available(), "scaling": "identity"}
+    options = {"threads": _threads(available()), "scaling": "identity"}
     with factorizing(name, A.shape[0]):
         path = "ldlt" if symmetric else "lu"
         plan = _attempt(_rslab().analyze, scaled, path, ordering="metis", **options)
@@ -134,8 +157,7 @@ def factorize(
         # Out of memory, rslab would end the whole process.
         memory.require_for_factors(plan.memory_plan()["peak_bytes"], A, name)
         # A pivot of zero is lifted, so that the factors show the null vector of a singular matrix.
-        handle = _attempt(plan.factor, scaled, preconditioner=EPS / 4)
-    return None if handle is None else Factors(handle, rows, columns, symmetric)
+        return _attempt(plan.factor, scaled, preconditioner=EPS / 4)
 
 
 def _in_whole_blocks(A: Matrix, nodes: Any) -> Matrix:
@@ -152,6 +174,13 @@ def _in_whole_blocks(A: Matrix, nodes: Any) -> Matrix:
     blocks = sp.coo_array(members @ (members.T @ stored @ members) @ members.T)
     places = np.r_[entries.row, blocks.row], np.r_[entries.col, blocks.col]
     return sp.csr_array((np.r_[entries.data, np.zeros(blocks.nnz)], places), A.shape)
+
+
+def _threads(wanted: int) -> int:
+    """That many, or a few more: a forked child would wait forever for a pool of its parent."""
+    while _pools.setdefault(wanted, os.getpid()) != os.getpid():
+        wanted += 1
+    return wanted
 
 
 def _rslab() -> Any:

@@ -151,8 +151,8 @@ class DefiniteMatrix(Definite):
         return self.cholesky.solve(B)
 
     def root(self, X: Array) -> Array:
-        root = self.cholesky.root
-        return super().root(X) if root is None else root(X)
+        FX = self.cholesky.root(X)
+        return super().root(X) if FX is None else FX
 
     def inverse_root(self, X: Array) -> Array:
         return self.solve(self.root(X))

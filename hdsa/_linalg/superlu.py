@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
 from . import memory, multifrontal
-from .common import ConvergenceError, Matrix
+from .common import Array, ConvergenceError, Matrix
+from .ownership import Owned
 from .progress import factorizing
 
 # Pivots on the diagonal halve the fill, and make the factors independent of the units.
@@ -25,11 +26,30 @@ class SingularError(ConvergenceError):
     """A matrix has no inverse, or rounding leaves no digit of it."""
 
 
-def factorize(matrix: Matrix, name: str, options: dict[str, Any]) -> Any:
+class Factors:
+    """SuperLU's factors. `rows` and `columns` are the places to which it has moved each."""
+
+    def __init__(self, matrix: Matrix, options: dict[str, Any]) -> None:
+        self._lu = Owned(lambda: splu(matrix, **options))
+        self.rows, self.columns = self._lu.value.perm_r.copy(), self._lu.value.perm_c.copy()
+
+    def solve(self, B: Array, trans: str = "N") -> Array:
+        return self._lu.value.solve(B, trans)
+
+    def take_triangles(self) -> tuple[Matrix, Array]:
+        """L and the diagonal of U. This works once: SciPy would keep copies of both for good."""
+        L, U = self._lu.value.L, self._lu.value.U
+        taken = sp.csc_array((L.data, L.indices, L.indptr), L.shape), U.diagonal()
+        for copy in L, U:
+            copy.data = copy.indices = copy.indptr = None
+        return taken
+
+
+def factorize(matrix: Matrix, name: str, options: dict[str, Any]) -> Factors | None:
     """SuperLU's factors, or None if it meets a pivot that is exactly zero."""
     try:
         with factorizing(name, matrix.shape[0]), multifrontal.suggested(name, matrix.shape[0]):
-            return splu(_csc(_with_diagonal(matrix)), **options)
+            return Factors(_csc(_with_diagonal(matrix)), options)
     except (MemoryError, RuntimeError, SystemError) as error:  # it reports memory as all three
         if "singular" in str(error):
             return None

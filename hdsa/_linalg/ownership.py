@@ -1,0 +1,86 @@
+"""Free an object in the thread that made it.
+
+SciPy's SuperLU leaks factors that another thread drops, or that outlive their thread (SciPy's issue
+15921). So they are made in a thread that stays, and handed back to it.
+"""
+
+import os
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future
+from queue import Empty, SimpleQueue
+from typing import Generic, TypeVar
+
+Value = TypeVar("Value")
+Inbox = SimpleQueue[Callable[[], object]]  # the one queue that a finalizer may safely write to
+
+_main_inbox: Inbox = SimpleQueue()
+_idle_keepers: list[Inbox] = []
+if hasattr(os, "register_at_fork"):  # a forked child inherits no thread
+    os.register_at_fork(after_in_child=_idle_keepers.clear)
+
+
+class Owned(Generic[Value]):
+    """What `make` returns, as `value`. Hold on to this object, and never to the value."""
+
+    def __init__(self, make: Callable[[], Value]) -> None:
+        self._box: list[Value] = []
+        if _is_main():
+            _empty(_main_inbox)
+            self._box.append(make())
+            inbox = _main_inbox
+        else:
+            inbox = _in_a_keeper(lambda: self._box.append(make()))
+        weakref.finalize(self, _hand_back, self._box, inbox).atexit = False
+
+    @property
+    def value(self) -> Value:
+        return self._box[0]
+
+
+def _is_main() -> bool:
+    return threading.get_ident() == threading.main_thread().ident
+
+
+def _hand_back(box: list[Value], inbox: Inbox) -> None:
+    if inbox is _main_inbox and _is_main():
+        box.clear()
+    else:
+        inbox.put(box.clear)
+
+
+def _empty(inbox: Inbox) -> None:
+    try:
+        while True:
+            inbox.get_nowait()()
+    except Empty:
+        pass
+
+
+def _in_a_keeper(task: Callable[[], object]) -> Inbox:
+    """Run a task in an idle keeper thread, or in a new one, and return that thread's inbox."""
+    try:
+        inbox = _idle_keepers.pop()
+    except IndexError:
+        inbox = SimpleQueue()
+        threading.Thread(target=_serve, args=(inbox,), name="hdsa factors", daemon=True).start()
+    outcome: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(task())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    inbox.put(run)
+    try:
+        outcome.result()
+    finally:
+        _idle_keepers.append(inbox)
+    return inbox
+
+
+def _serve(inbox: Inbox) -> None:
+    while True:
+        inbox.get()()
