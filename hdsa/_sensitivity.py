@@ -99,6 +99,7 @@ class Sensitivity:
         self.objective_gradient = checks.vector(objective_gradient, "objective_gradient")
         m, n = self.shape = len(self.objective_gradient), len(self.control)
         self.active = checks.mask(active, "active", n)
+        self.problem: Any = None
         self.bounds = np.full(n, -np.inf), np.full(n, np.inf)
         self.control_mass: Definite = definite(control_mass, "control_mass", n, solves=False)
         self._J_uu = Operator(objective_hessian, "objective_hessian", (m, m), symmetric=True)

@@ -24,15 +24,28 @@ class Fields:
     count : int
     labels : (m,) int
         The field of each unknown.
+    is_loose : (m,) bool
+        The unknowns of fields whose stiffness does not tie each cell to its neighbours.
     """
 
-    def __init__(self, mass: Matrix, stiffness: Matrix) -> None:
+    def __init__(self, mass: Matrix, stiffness: Matrix, unused: Mask | None = None) -> None:
+        """Unknowns that are `unused` make no field of their own."""
         _, groups = connected_components((abs(mass) + abs(stiffness)) > 0, directed=False)
+        if unused is not None:
+            groups[unused] = groups[np.argmin(unused)]
         members = np.bincount(groups)
-        is_fragment = np.bincount(members)[members] > FRAGMENTS
-        groups = np.where(is_fragment[groups], -members[groups], groups)
+        is_fragment = (np.bincount(members)[members] > FRAGMENTS)[groups]
+        groups = np.where(is_fragment, -members[groups], groups)
         _, first, labels = np.unique(groups, return_index=True, return_inverse=True)
         self.count, self.labels = len(first), np.argsort(np.argsort(first))[labels]
+        is_limp = (self.sums(stiffness.diagonal()) == 0) & (np.bincount(self.labels) > FRAGMENTS)
+        self.is_loose = is_fragment | is_limp[self.labels]
+
+    def __str__(self) -> str:
+        _, first, counts = np.unique(self.labels, return_index=True, return_counts=True)
+        return ", ".join(
+            f"{n} unknowns from {i} on" for i, n in zip(first[:8], counts, strict=False)
+        )
 
     def sums(self, values: Array) -> Array:
         """The sum of (m,) values over each field."""
@@ -41,13 +54,19 @@ class Fields:
     def spread(self, value: Any, name: str, or_zero: bool = False) -> Array:
         """A positive value for each unknown: from one for all, for each field, or for each."""
         values, size = checks.vector(value, name), len(self.labels)
+        if values.min() == 0 and not or_zero:
+            raise ValueError(
+                f"{name} must be positive, but is 0. Where the model is exact, list the unknowns "
+                "as fixed instead."
+            )
         checks.positive(values.min(), name, or_zero=or_zero)
         if len(values) in (1, size):
             return np.broadcast_to(values, size).copy()
         if len(values) != self.count:
             raise ValueError(
                 f"{name} has length {len(values)}. Pass one number, one for each of the "
-                f"{self.count} fields that the matrices show, or one for each of {size} unknowns."
+                f"{self.count} fields that the matrices show ({self}), or one for each of {size} "
+                "unknowns."
             )
         return values[self.labels]
 

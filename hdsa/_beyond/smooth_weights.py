@@ -1,5 +1,6 @@
 """Beyond the paper: weights from a size and a length, in the user's units."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 from .._linalg import checks
 from .._linalg.common import Array, Mask, Matrix, Seed
 from .._linalg.operators import Definite, DefiniteMatrix
+from .._linalg.sharing import are_equal
 from .._linalg.squared import Squared
 from .._linalg.threads import limited
 from .._sensitivity import Sensitivity
@@ -16,6 +18,7 @@ from .fields import Fields, scaled
 
 ON_FIXED = 1e-20  # the share of its size that a draw keeps on a fixed unknown; L must be finite
 CONSTANT = 1e-9  # a run whose d'Kd is this small beside the terms of that sum has no length
+BOUNDARY_ROWS = 1 / 3  # more rows of K than this that miss K 1 = 0 are no mere boundary layer
 CONTROL_SHARE = 0.2  # of length; at the whole length, a second run can make an update worse
 
 
@@ -31,6 +34,7 @@ def smooth_weights(
     reach: Any = None,
     control_stiffness: Any = None,
     control_length: float | None = None,
+    volume: Any = None,
     rng: Seed = 0,
 ) -> Weights:
     """Weights for "my model is off by about `size`, over distances of about `length`".
@@ -39,8 +43,8 @@ def smooth_weights(
     ----------
     sensitivity : Sensitivity
     state_mass, state_stiffness : (m, m) matrices
-        M and K: the integrals of u v and of grad u . grad v, for nodal elements and without
-        boundary conditions. K is None for a state that has no extent in space.
+        M and K: the integrals of u v and of grad u . grad v, without boundary conditions. K is
+        None for a state that has no extent in space.
     size : number, one for each field, or (m,)
         The root mean square of the discrepancy at z-bar over the domain, in the state's unit.
     length : number, one for each field, or (m,)
@@ -59,6 +63,9 @@ def smooth_weights(
     control_length : float, optional
         Ripples of the control shorter than this hardly change the discrepancy. The default is a
         fifth of the shortest `length`.
+    volume : number or one for each field, optional
+        The volume of the domain. The default is the problem's, if it knows its mesh, and else the
+        sum of M's entries, which is right for nodal elements.
     rng : int, numpy.random.Generator or None
         For the estimate of a trace, which scales the draws to about half a per cent.
 
@@ -77,10 +84,16 @@ def smooth_weights(
     K = sp.csr_array((m, m))
     if state_stiffness is not None:
         K = _stiffness(state_stiffness, "state_stiffness", m)
-    fields, free = Fields(mass.matrix, K), ~checks.selection(fixed, "fixed", m)
+    shares = _known_volumes(sensitivity, mass.matrix)
+    unused = np.zeros(m, bool) if shares is None else shares == 0
+    fields, free = Fields(mass.matrix, K, unused), ~(checks.selection(fixed, "fixed", m) | unused)
+    volumes = _volumes(volume, shares, mass.matrix, K, fields)
     if not free.any():
         raise ValueError("fixed holds every unknown, so no discrepancy is left.")
-    run = None if like is None else _Run(checks.columns(like, "like", m), mass.matrix, K, fields)
+    run = None
+    if like is not None:
+        D = checks.columns(like, "like", m) * ~unused[:, None]
+        run = _Run(D, mass.matrix, K, fields, volumes)
 
     if size is not None:
         sizes = fields.spread(size, "size")
@@ -97,19 +110,56 @@ def smooth_weights(
         lengths = run.lengths(free)
     else:
         raise ValueError("Pass length, the distance over which the model's error varies, or like.")
+    if state_stiffness is not None:
+        _warn_if_loose(fields.is_loose & free & (lengths > 0), "state_stiffness", "length")
 
     with limited(None):
         reaches = _reaches(reach, sensitivity)
         smoothing = _control_smoothing(control_stiffness, control_length, lengths, len(reaches))
         precision = _control_precision(sensitivity.control_mass, smoothing, reaches)
-        return Weights(_state_weight(mass, scaled(K, lengths), sizes, free, fields, rng), precision)
+        L = _state_weight(mass, scaled(K, lengths), sizes, volumes, free, fields, rng)
+        return Weights(L, precision)
+
+
+def _known_volumes(sensitivity: Sensitivity, M: Matrix) -> Array | None:
+    """Each unknown's share of the volume, if M is the mass of a problem that knows them."""
+    problem = sensitivity.problem
+    shares = getattr(problem, "state_volumes", None)
+    return shares if shares is not None and are_equal(problem.state_mass, M) else None
+
+
+def _volumes(volume: Any, shares: Array | None, M: Matrix, K: Matrix, fields: Fields) -> Array:
+    """The volume of each field."""
+    if volume is not None:
+        return fields.sums(fields.spread(volume, "volume")) / np.bincount(fields.labels)
+    if shares is not None:
+        return fields.sums(shares)
+    ones = np.ones(M.shape[0])
+    is_off = abs(K @ ones) > checks.ROUNDING * (abs(K) @ ones)
+    if (fields.sums(ones * is_off) > BOUNDARY_ROWS * fields.sums(ones)).any():
+        warnings.warn(
+            "Coefficients that are all 1 make no constant function, by state_stiffness. So the sum "
+            "of state_mass is not the domain's volume, and size comes out wrong. Pass volume.",
+            stacklevel=3,
+        )
+    return fields.sums(M @ ones)
+
+
+def _warn_if_loose(is_loose: Mask, stiffness: str, length: str) -> None:
+    if is_loose.any():
+        warnings.warn(
+            f"{stiffness} does not couple neighbouring cells in the field of unknown "
+            f"{is_loose.argmax()}, so {length} cannot smooth it and the risk follows the mesh. For "
+            "a discontinuous field, add the jumps between cells to it, as WeakForm does.",
+            stacklevel=3,
+        )
 
 
 class _Run:
     """The size and the length of each field of a measured discrepancy."""
 
-    def __init__(self, D: Array, M: Matrix, K: Matrix, fields: Fields) -> None:
-        self.fields, self.volumes = fields, fields.sums(M.sum(axis=1))
+    def __init__(self, D: Array, M: Matrix, K: Matrix, fields: Fields, volumes: Array) -> None:
+        self.fields, self.volumes = fields, volumes
         self.squares = fields.sums(np.mean(D * (M @ D), axis=1))
         self.slopes = fields.sums(np.mean(D * (K @ D), axis=1))
         self.slope_terms = fields.sums(np.mean(abs(D) * (abs(K) @ abs(D)), axis=1))
@@ -139,6 +189,7 @@ def _state_weight(
     mass: DefiniteMatrix,
     stiffness: Matrix,
     sizes: Array,
+    volumes: Array,
     free: Mask,
     fields: Fields,
     rng: np.random.Generator,
@@ -154,6 +205,7 @@ def _state_weight(
 
     E = uncoupled(mass.matrix + stiffness)
     wanted, unscaled = fields.sums(sizes * (mass.matrix @ sizes)), weight(sizes)
+    wanted *= volumes / fields.sums(mass.matrix.sum(axis=1))  # 1 for nodal elements
     found = fields.mean_squares(unscaled.solve, mass, rng)
     can_move = fields.sums(free.astype(float)) > 0
     return weight(sizes * np.sqrt(wanted / np.where(can_move, found, wanted))[fields.labels])
@@ -186,7 +238,10 @@ def _control_smoothing(stiffness: Any, length: float | None, lengths: Array, n: 
             raise ValueError("Pass control_length: the state has no length to take it from.")
         length = CONTROL_SHARE * lengths[lengths > 0].min()
     length = checks.positive(length, "control_length", or_zero=True)
-    return length**2 * _stiffness(stiffness, "control_stiffness", n)
+    K = _stiffness(stiffness, "control_stiffness", n)
+    if length > 0:
+        _warn_if_loose(Fields(K, K).is_loose, "control_stiffness", "control_length")
+    return length**2 * K
 
 
 def _control_precision(M_z: Definite, smoothing: Matrix, reaches: Array) -> Any:

@@ -57,7 +57,7 @@ class Optimum:
         sensitivity = Sensitivity(
             at.z, at.problem.mass, None, at.J_u, at.J_uu, response, at.J_zu, active=active
         )
-        sensitivity.bounds = box.lower, box.upper
+        sensitivity.bounds, sensitivity.problem = (box.lower, box.upper), at.problem.problem
         return sensitivity
 
     def _warn_if_one_sided(self, held: Mask) -> None:

@@ -91,6 +91,8 @@ class Newton:
             trial, shrinkage = self._try(now, 1.0)
             if shrinkage > FAST and (fresh or size < ACCURACY):  # is only rounding left?
                 self.noise = NOISE_MARGIN * self.jacobian.state_noise(now.u, self.z)
+                if fresh:
+                    self.noise += self._hidden_noise(now)
                 shrinkage = self._shrinkage(now, trial)
                 if self._relative(now.step, now).max() <= (STALLED if fresh else TOLERANCE):
                     return now.u
@@ -106,6 +108,22 @@ class Newton:
     def _at(self, u: Array) -> _Iterate:
         residual = self.problem.residual(u, self.z)
         return _Iterate(u, residual, -self.jacobian.lu.solve(residual))
+
+    def _hidden_noise(self, now: _Iterate) -> Array:
+        """The rounding of terms that cancel within one entry of the Jacobian.
+
+        An unknown that is zero, such as a bubble's, may have no other size. Its step is noise if
+        it is tiny beside the largest unknown, and changes when the state's last bits do.
+        """
+        step = abs(now.step)
+        doubtful = (step > self.noise + TOLERANCE * abs(now.u)) & (
+            step < STALLED * abs(now.u).max()
+        )
+        if doubtful.any():
+            other = self._at(now.u * (1 + 8 * EPS * signed_probes(len(step))[:, 0])).step
+            if NOISE_MARGIN * np.median(abs(other - now.step)[doubtful] / step[doubtful]) > 1:
+                return NOISE_MARGIN * step * doubtful
+        return np.zeros(len(step))
 
     def _refreshed(self, now: _Iterate) -> _Iterate:
         try:

@@ -8,6 +8,8 @@ from skfem import CellBasis, FacetBasis, InteriorFacetBasis
 
 from .._linalg import checks
 from .._linalg.common import Matrix
+from ._jumps import jump_stiffness
+from ._mesh import Facets, first_copies
 from ._space import Space, arrays_of, gram
 
 SLOPES = ("grad", "div", "curl")  # an element has a gradient, or else one of the others
@@ -18,9 +20,9 @@ def on_points_of(target: Any, basis: Any) -> Any:
     """The functions of `basis`, on the elements and quadrature points of the basis `target`."""
     if basis is target:
         return basis
-    shared = {"mapping": target.mapping, "quadrature": target.quadrature, "dofs": basis.dofs}
     if isinstance(target, FacetBasis):
-        return FacetBasis(target.mesh, basis.elem, facets=target.find, **shared)
+        return Facets(basis, target.find, target.quadrature)
+    shared = {"mapping": target.mapping, "quadrature": target.quadrature, "dofs": basis.dofs}
     return CellBasis(target.mesh, basis.elem, **shared)
 
 
@@ -32,8 +34,8 @@ def require_same_mesh(basis: Any, name: str, mesh: Any) -> None:
             "state_basis.with_element(element) does."
         )
     if isinstance(basis, InteriorFacetBasis):
-        first_side = FacetBasis(mesh, basis.elem, facets=basis.find)
-        if not np.array_equal(basis.tind, first_side.tind):
+        first_side = mesh.f2t[getattr(basis.find, "ori", 0), basis.find]
+        if not np.array_equal(basis.tind, first_side):
             raise ValueError(f"{name} has side=1, but facets are seen from one side. Pass side=0.")
 
 
@@ -58,6 +60,9 @@ class Parameters:
     def stiffness(self) -> None:
         return None
 
+    def is_whole(self, values: Any) -> bool:
+        return False
+
 
 class Distributed:
     """A field on the cells or facets of a basis. It has their unknowns, and is zero elsewhere."""
@@ -65,7 +70,7 @@ class Distributed:
     def __init__(self, basis: Any) -> None:
         if basis.nelems == 0:
             raise ValueError("control_basis has no cells or facets. Check how they are selected.")
-        self.basis = basis
+        self.basis = basis = basis if isinstance(basis, FacetBasis) else _on_first_copies(basis)
         self.facets = basis.find if isinstance(basis, FacetBasis) else None
         self.dofs = np.unique(basis.element_dofs) if self.facets is None else _facet_dofs(basis)
         self.size = len(self.dofs)
@@ -92,12 +97,24 @@ class Distributed:
         return self._gram(("value",))
 
     def stiffness(self) -> Matrix:
-        return self._gram(SLOPES)
+        return self._gram(SLOPES) + jump_stiffness(self.basis)[self.dofs][:, self.dofs]
+
+    def is_whole(self, values: Any) -> bool:
+        """Whether these are values for the whole basis, of which the control may hold a part."""
+        return bool(np.shape(values) == (self.basis.N,))
 
     def _gram(self, kinds: tuple[str, ...]) -> Matrix:
         space = self.space(self.basis)
         assert space is not None
         return gram(space, self.basis.dx, kinds)
+
+
+def _on_first_copies(basis: Any) -> Any:
+    """The same basis, with each cell that the mesh lists twice replaced by its first copy."""
+    first = first_copies(basis.mesh)
+    if np.array_equal(first, np.arange(len(first))):
+        return basis
+    return basis.with_elements(np.unique(first if basis.tind is None else first[basis.tind]))
 
 
 def _facet_dofs(basis: Any) -> Any:

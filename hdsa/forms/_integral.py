@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.checks import NotFiniteError
 from .._linalg.common import Array, Matrix
 from ._integrand import Integrand
 from ._region import Region
@@ -12,13 +13,14 @@ from ._space import Assembly, Space, chunks
 
 DECADES = 12  # the linearity check tries states and controls from 1e-12 to 1e12
 HUGE = 1e100  # a test function so large that a nonlinear term shows, whatever its units
+TINY = 1e-120, 1e-100  # under a root; a result that grows toward the first has no limit at zero
 
 
 class Integral:
     """An integrand on a region."""
 
     def __init__(self, name: str, function: Any, region: Region, is_equation: bool) -> None:
-        self.name, self.dx = name, region.dx
+        self.name, self.dx, self.x = name, region.dx, region.x
         self.state, self.control = region.state, region.control
         data = {key: space for key, (space, _) in region.data.items()}
         self.integrand = Integrand(name, function, is_equation, (self.state, self.control), data)
@@ -32,7 +34,8 @@ class Integral:
             self._require_linear()
 
     def value(self, u: Array, z: Array) -> float:
-        return float(sum(f.sum() for _, (f, _) in self._densities(self.integrand.slope, u, z)))
+        densities = self._densities(self.integrand.slope, u, z, needed=0)
+        return float(sum(f.sum() for _, (f, _) in densities))
 
     def add_gradients(self, totals: tuple[Array, Array], u: Array, z: Array) -> None:
         for chunk, (_, slope) in self._densities(self.integrand.slope, u, z):
@@ -65,17 +68,49 @@ class Integral:
         return [assembly.matrix() for assembly in blocks.values()]
 
     def _densities(
-        self, kernel: Callable[..., Any], u: Array, z: Array, test: Array | None = None
+        self,
+        kernel: Callable[..., Any],
+        u: Array,
+        z: Array,
+        test: Array | None = None,
+        needed: int = -1,
     ) -> Iterator[tuple[slice, list[Array]]]:
-        """For each chunk, what the kernel returns, times the quadrature weights."""
+        """For each chunk, what the kernel returns, times the quadrature weights.
+
+        The result with the index `needed` is finite.
+        """
         for chunk, w in zip(self.chunks, self.data, strict=True):
             p = self._evaluate(list(zip(self.spaces, (u, z), strict=False)), chunk)
             if test is None:
                 v = np.zeros((len(self.state.components), *p.shape[1:]))
             else:
                 v = self._evaluate([(self.state, test)], chunk)
-            dx = self.dx[chunk]
-            yield chunk, [result[..., : len(dx), :] * dx for result in kernel(p, v, w)]
+            dx, results = self.dx[chunk], kernel(p, v, w)
+            if not np.isfinite(results[needed]).all():
+                results[needed] = self._mended(results[needed], kernel, needed, (p, v, w), chunk)
+            yield chunk, [result[..., : len(dx), :] * dx for result in results]
+
+    @np.errstate(all="ignore")
+    def _mended(
+        self, result: Array, kernel: Any, index: int, arguments: tuple[Array, ...], chunk: slice
+    ) -> Array:
+        """The result, with its NaN and infinite entries computed again, more carefully."""
+        careful, shape = self.integrand.careful[kernel], (1, *arguments[0].shape[1:])
+        near, far = (careful(*arguments, np.full(shape, tiny))[index] for tiny in TINY)
+        components = tuple(range(result.ndim - 2))
+        has_limit = abs(near) <= 1.001 * abs(far) + 1e-12 * abs(far).max(axis=components)
+        result = np.where(np.isfinite(result), result, np.where(has_limit, near, np.nan))
+        failed = np.argwhere(~np.isfinite(result).all(axis=components))
+        if not failed.size:
+            return result
+        element, point = failed[0]
+        what = self.name if index == 0 else f"{self.name}, or a derivative of it,"
+        state = arguments[0][0, element, point]
+        raise NotFiniteError(
+            f"{what} is NaN or infinite at x = {self.x[:, chunk][:, element, point]}, where the "
+            f"state's first component is {state:.3g}. Pass a guess at which it is defined. Round "
+            "off a corner or a root of zero, as in np.sqrt(dot(g, g) + 1e-8) for a length."
+        )
 
     def _evaluate(self, pairs: list[tuple[Space, Array]], chunk: slice) -> Array:
         """(components, elements, points). A short chunk is padded: each length compiles anew."""

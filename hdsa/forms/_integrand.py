@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr
 
 from .._linalg.common import Array
+from ._careful import replay
 from ._field import POINT, REHEARSAL, Data, traced
 from ._space import Space
 
@@ -37,7 +38,8 @@ class Integrand:
     """f(p, v, w): p holds the components of u and then z, v the test function's, w the data's.
 
     Each of the attributes `slope`, `jacobian` and `hessian` takes these three, shaped
-    (components, elements, points), and returns arrays that end in the same two axes.
+    (components, elements, points), and returns arrays that end in the same two axes. `careful` has
+    a slower twin of each, for the points where it fails.
     """
 
     def __init__(
@@ -53,11 +55,25 @@ class Integrand:
         groups: Any = [spaces, [self.state], data.values()]
         self._sizes = [sum(len(space.components) for space in group if space) for group in groups]
         self._rehearse()
-        f = self._recorded()
+        record = self._recorded()
+
+        def f(*arguments: Any) -> Any:
+            return replay(record, 0.0, *arguments)[0]
+
+        def g(p: Any, v: Any, w: Any, tiny: Any) -> Any:
+            return replay(record, tiny[0], p, v, w)[0]
+
         # An equation's residual is its slope in v, and an objective's gradient its slope in p.
         self.slope = _compiled(jax.value_and_grad(f, argnums=1 if is_equation else 0))
         self.jacobian = _compiled(jax.jacfwd(jax.grad(f, argnums=1), argnums=(0,)))
         self.hessian = _compiled(jax.jacfwd(jax.grad(f), argnums=(0,)))
+        # Forward mode throughout, as only that ignores the branch that np.where does not take.
+        slope = jax.jacfwd(g, argnums=1 if is_equation else 0)
+        self.careful = {
+            self.slope: _compiled(lambda *arguments: (g(*arguments), slope(*arguments))),
+            self.jacobian: _compiled(jax.jacfwd(jax.jacfwd(g, argnums=1), argnums=(0,))),
+            self.hessian: _compiled(jax.jacfwd(jax.jacfwd(g), argnums=(0,))),
+        }
 
     def _call(self, p: Any, v: Any, w: Any) -> Any:
         count = len(self.state.components)
@@ -71,7 +87,7 @@ class Integrand:
             return traced(self.function(u, z, self.state.fields(v), data))
         return traced(self.function(u, z, data))
 
-    def _recorded(self) -> Callable[..., Any]:
+    def _recorded(self) -> ClosedJaxpr:
         """The integrand as it is now. Derivatives compile later, when its variables may differ."""
 
         def at_point(*arguments: Any) -> Any:
@@ -80,8 +96,7 @@ class Integrand:
 
         with _own_settings():
             record = jax.make_jaxpr(at_point)(*map(np.zeros, self._sizes))
-        replay = jaxpr_as_fun(ClosedJaxpr(record.jaxpr, [np.array(c) for c in record.consts]))
-        return lambda *arguments: replay(*arguments)[0]
+        return ClosedJaxpr(record.jaxpr, [np.array(c) for c in record.consts])
 
     def _rehearse(self) -> None:
         """Call the integrand on shapes alone, and explain what goes wrong."""

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 from skfem import CellBasis, FacetBasis
 from skfem.element import DiscreteField
+from skfem.mesh.mesh_dg import MeshDG
+from skfem.quadrature import get_quadrature
 
 from .._linalg import checks
 from .._linalg.common import Array
 from ._control import Distributed, Parameters, on_points_of, require_same_mesh
+from ._mesh import WITHOUT_REPEATS, Facets, first_copies
 from ._space import Space, given, space_of
 
 
@@ -18,20 +21,37 @@ class Region:
     def __init__(self, basis: Any, control: Parameters | Distributed, data: dict[str, Any]) -> None:
         self.basis, self.dx = basis, basis.dx
         self.state, self.control = space_of(basis), control.space(basis)
-        self._control = control
+        self._control, self.x = control, np.asarray(basis.global_coordinates())
         geometry = basis.default_parameters()
-        geometry["h"] = np.broadcast_to(geometry["h"], self.dx.shape)  # one number on a line's end
         self.data = {name: given(field) for name, field in geometry.items()}
         for key, value in data.items():
             if key in ("x", "h", "n"):
                 raise ValueError(f"data cannot be named {key!r}: w.{key} is taken. Rename it.")
             if pair := self._datum(value, f"data[{key!r}]"):
                 self.data[key] = pair
+        if isinstance(basis, CellBasis):
+            self._count_cells_once()
+
+    def _count_cells_once(self) -> None:
+        first = first_copies(self.basis.mesh)
+        is_first = first == np.arange(len(first))
+        if is_first.all():
+            return
+        for key, (space, coefficients) in self.data.items():
+            values = np.empty((len(space.components), *self.dx.shape))
+            space.evaluate(coefficients, slice(None), values)
+            sums = np.sum(values * self.dx, axis=2)
+            if abs(sums - sums[:, first]).max() > checks.ROUNDING * abs(sums).max():
+                raise ValueError(
+                    f"The mesh lists cells twice, and w.{key} differs between the copies. "
+                    f"{WITHOUT_REPEATS}"
+                )
+        self.dx = self.dx * is_first[:, None]
 
     def _datum(self, value: Any, name: str) -> tuple[Space, Array] | None:
         """A space and its coefficients, or None for data that only the cells have."""
         if callable(value):
-            values = self._filled(value(np.array(self.basis.global_coordinates())))
+            values = self._filled(value(self.x.copy()))
             return given(self._at_points(checks.numbers(values, name), name))
         parts = value if isinstance(value, tuple) else (value,)
         if len(parts) == 2 and isinstance(parts[0], CellBasis):
@@ -71,6 +91,8 @@ class Region:
     def _nodal(self, array: Array, name: str) -> tuple[Space, Array] | None:
         control: Any = self._control
         fits_control = control.basis is not None and len(array) == control.size
+        if len(array) not in (self.state.size, control.size) and control.is_whole(array):
+            array, fits_control = array[control.dofs], True
         if len(array) == self.state.size:
             if fits_control and not _same_element(self.basis.elem, control.basis.elem):
                 raise ValueError(
@@ -108,18 +130,31 @@ def cell_basis(state_basis: Any, control_basis: Any) -> Any:
 
 def facet_basis(state_basis: Any, control_basis: Any, facets: Any, name: str) -> Any:
     """The state's basis on facets, which are named as for scikit-fem or by a FacetBasis."""
+    mesh = state_basis.mesh
     if isinstance(facets, FacetBasis):
-        require_same_mesh(facets, f"The FacetBasis of {name}", state_basis.mesh)
-        basis = on_points_of(facets, state_basis)
+        require_same_mesh(facets, f"The FacetBasis of {name}", mesh)
+        found, quadrature = facets.find, facets.quadrature
     else:
         degree = max(_degree(b.elem) for b in (state_basis, control_basis) if b is not None)
+        quadrature = get_quadrature(mesh.brefdom, 2 * degree)
         try:
-            basis = state_basis.boundary(facets, intorder=2 * degree)
+            found = mesh.boundary_facets() if facets is None else _selected(mesh, facets)
         except (ValueError, TypeError, IndexError, NotImplementedError) as error:
             raise ValueError(
                 f"{name} is on the facets {facets!r:.60}, which the mesh does not know. Use a name "
                 "from mesh.with_boundaries, a function of x, or a FacetBasis."
             ) from error
-    if basis.nelems == 0:
+    if len(found) == 0:
         raise ValueError(f"{name} is on no facet at all. Check how its facets are selected.")
-    return basis
+    return Facets(state_basis, found, quadrature)
+
+
+def _selected(mesh: Any, facets: Any) -> Any:
+    if callable(facets) and isinstance(mesh, MeshDG):  # periodic: its facets have no coordinates
+        corners = mesh.refdom.p[:, mesh.refdom.facets]
+        midpoints = np.zeros((mesh.dim(), mesh.nfacets))
+        midpoints[:, mesh.t2f.T] = mesh.mapping().F(corners.mean(axis=2))
+        return np.flatnonzero(facets(midpoints))
+    found = mesh.normalize_facets(facets)
+    mesh.facets[:, found]  # an IndexError, unless they exist
+    return found

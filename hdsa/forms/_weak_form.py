@@ -11,9 +11,13 @@ from skfem import CellBasis
 from .._linalg import checks
 from .._linalg.common import Array, Matrix
 from .._optimizer.problem import Problem
-from ._conditions import fixed_values, misfit, penalty, plus
+from ._conditions import misfit, penalty, plus
 from ._control import SLOPES, control_of
+from ._fixed import fixed_values, listed_unknowns
 from ._integral import Integral
+from ._jumps import jump_stiffness
+from ._mesh import distinct_cells
+from ._points import scalar_parts
 from ._region import Region, cell_basis, facet_basis
 from ._space import gram, space_of
 
@@ -57,7 +61,9 @@ class WeakForm(Problem):
     state_mass, state_stiffness, control_mass, control_stiffness : sparse matrices
         Scalar parameters have the identity as their mass, and None as basis and stiffness.
     fixed : array of int
-        The fixed unknowns of the state.
+        The fixed unknowns of the state. Those that no cell uses are among them, and are zero.
+    state_volumes : (m,)
+        Each unknown's share of the volume that its field covers.
     control_dofs : (n,) array of int
         The unknowns of `control_basis` that the control holds.
     """
@@ -92,10 +98,14 @@ class WeakForm(Problem):
         self.control_dofs, self.control_mass = control.dofs, control.mass()
         self._sizes = m, n = int(state_basis.N), control.size
 
-        self.fixed, self._values = fixed_values(state_basis, fixed, values)
+        self._cells = distinct_cells(state_basis.mesh)
+        self._is_used = np.isin(np.arange(m), state_basis.element_dofs[:, self._cells])
+        listed = listed_unknowns(state_basis, fixed)
+        self.fixed = np.union1d(listed, np.flatnonzero(~self._is_used))
+        self._values = (self._is_used * fixed_values(state_basis, listed, values))[self.fixed]
         self._is_free = np.ones(m)
         self._is_free[self.fixed] = 0
-        self._guess = _starting_point(guess, m, n)
+        self._guess = _starting_point(guess, m, control)
         self._guess[0][self.fixed] = self._values
         self._probes, self._observed = misfit(state_basis, observations)
         self._regularization = penalty(regularization, n)
@@ -124,11 +134,26 @@ class WeakForm(Problem):
 
     @cached_property
     def state_mass(self) -> Matrix:
-        return gram(space_of(self.state_basis), self.state_basis.dx, ("value",))
+        M = self._gram(("value",))
+        # Unknowns that no cell uses get a mass too, so that the matrix stays definite.
+        return M + sp.diags_array(~self._is_used * M.diagonal()[self._is_used].min())
 
     @cached_property
     def state_stiffness(self) -> Matrix:
-        return gram(space_of(self.state_basis), self.state_basis.dx, SLOPES)
+        return self._gram(SLOPES) + jump_stiffness(self.state_basis)
+
+    @cached_property
+    def state_volumes(self) -> Array:
+        cells, shares = self._cells, np.zeros(self._sizes[0])
+        for dofs, part in scalar_parts(self.state_basis):
+            share = self.state_basis.dx[cells].sum(axis=1) / part.Nbfun
+            np.add.at(shares, dofs[part.element_dofs[:, cells]].T, share[:, None])
+        return shares
+
+    def _gram(self, kinds: tuple[str, ...]) -> Matrix:
+        dx = np.zeros(self.state_basis.dx.shape)
+        dx[self._cells] = self.state_basis.dx[self._cells]
+        return gram(space_of(self.state_basis), dx, kinds)
 
     @cached_property
     def control_stiffness(self) -> Matrix | None:
@@ -201,13 +226,15 @@ def _sums(shapes: list[tuple[int, int]], terms: Iterable[list[Matrix]]) -> list[
     return totals
 
 
-def _starting_point(guess: Any, m: int, n: int) -> list[Array]:
+def _starting_point(guess: Any, m: int, control: Any) -> list[Array]:
     if guess is None:
         guess = (0, 0)
     if not isinstance(guess, tuple | list) or len(guess) != 2:
         raise ValueError("guess must be (state, control), each a vector or a number.")
+    if control.is_whole(guess[1]):
+        guess = guess[0], np.asarray(guess[1])[control.dofs]
     vectors = []
-    for value, name, size in zip(guess, ("state", "control"), (m, n), strict=True):
+    for value, name, size in zip(guess, ("state", "control"), (m, control.size), strict=True):
         if np.ndim(value) == 0:
             value = np.full(size, value)
         vectors.append(checks.vector(value, f"The {name} of guess", size))

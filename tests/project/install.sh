@@ -14,6 +14,7 @@ git -C source add --all --force
 git -C source -c user.name=install-test -c user.email= \
     commit --quiet --no-verify --no-gpg-sign --message "The last commit's files"
 cp source/constraints.txt source/README.md source/docs/reference.md source/docs/forms.md .
+mkdir tests && cp -r source/tests/data tests/
 "$checkout/.venv/bin/python" -m venv env
 install() { env/bin/python -m pip install --quiet --constraint constraints.txt "$@"; }
 

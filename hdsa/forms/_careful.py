@@ -1,0 +1,104 @@
+"""Replay an integrand so that smooth formulas keep finite derivatives.
+
+As people write them, a steep logistic or softplus overflows on the way to a modest result, and the
+square of a length passes through the root of zero. Here exponentials carry their scale apart, and
+roots are taken just beside zero.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Literal
+
+LARGE = 50  # an exponent up to here is left as it is: its square and cube are still finite
+ROOTS = ("sqrt", "cbrt", "pow")
+
+
+class Wide(NamedTuple):
+    """The number mantissa * exp(scale). Only the mantissa is differentiated."""
+
+    mantissa: Any
+    scale: Any
+
+
+def replay(record: ClosedJaxpr, tiny: float, *arguments: Any) -> list[Any]:
+    """The results of a recorded function, with `tiny` in place of each zero under a root."""
+    return [_plain(result) for result in _run(record, tiny, arguments)]
+
+
+def _run(record: ClosedJaxpr, tiny: float, arguments: Any) -> list[Any]:
+    program = record.jaxpr
+    known = dict(zip(program.constvars + program.invars, [*record.consts, *arguments], strict=True))
+
+    def read(variables: Any) -> list[Any]:
+        return [each.val if isinstance(each, Literal) else known[each] for each in variables]
+
+    for step in program.eqns:
+        inputs, name = read(step.invars), step.primitive.name
+        if name in ("jit", "pjit"):
+            results = _run(step.params["jaxpr"], tiny, inputs)
+        elif (result := _widely(name, inputs, step.params)) is not None:
+            results = [result]
+        else:
+            inputs = [_plain(x) for x in inputs]
+            if name in ROOTS:
+                inputs[0] = inputs[0] + jnp.where(inputs[0] == 0, tiny, 0)
+            results = _as_recorded(step, inputs)
+        known.update(zip(step.outvars, results, strict=True))
+    return read(program.outvars)
+
+
+def _as_recorded(step: Any, inputs: list[Any]) -> list[Any]:
+    results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
+    return results if step.primitive.multiple_results else [results]
+
+
+def _widely(name: str, inputs: list[Any], options: dict[str, Any]) -> Any:
+    """The result of a step that makes or takes a wide number, or None for any other step."""
+    first = inputs[0] if inputs else None
+    if name == "exp":
+        return _exp(_plain(first))
+    if name == "cosh":
+        total = _sum(_exp(_plain(first)), _exp(-_plain(first)))
+        return Wide(total.mantissa / 2, total.scale)
+    if not any(isinstance(x, Wide) for x in inputs):
+        return None
+    a, b = (x if isinstance(x, Wide) else Wide(x, 0.0) for x in (first, inputs[-1]))
+    match name:
+        case "add":
+            return _sum(a, b)
+        case "sub":
+            return _sum(a, Wide(-b.mantissa, b.scale))
+        case "neg":
+            return Wide(-a.mantissa, a.scale)
+        case "mul":
+            return Wide(a.mantissa * b.mantissa, a.scale + b.scale)
+        case "div":
+            return Wide(a.mantissa / b.mantissa, a.scale - b.scale)
+        case "integer_pow" | "square":
+            power = options.get("y", 2)
+            return Wide(a.mantissa**power, a.scale * power)
+        case "log":
+            return jnp.log(a.mantissa) + a.scale
+        case "log1p":
+            total = _sum(a, Wide(1.0, 0.0))
+            large = jnp.log(total.mantissa) + total.scale
+            return jnp.where(total.scale > 0, large, jnp.log1p(_plain(a)))
+    return None
+
+
+def _exp(x: Any) -> Wide:
+    scale = lax.stop_gradient(jnp.where((abs(x) > LARGE) & jnp.isfinite(x), x, 0))
+    return Wide(jnp.exp(x - scale), scale)
+
+
+def _sum(a: Wide, b: Wide) -> Wide:
+    scale = jnp.maximum(a.scale, b.scale)
+    return Wide(
+        a.mantissa * jnp.exp(a.scale - scale) + b.mantissa * jnp.exp(b.scale - scale), scale
+    )
+
+
+def _plain(x: Any) -> Any:
+    return x.mantissa * jnp.exp(x.scale) if isinstance(x, Wide) else x

@@ -1,0 +1,136 @@
+"""The unknowns with given values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import spsolve
+from skfem import CellBasis
+from skfem.assembly.dofs import DofsView
+from skfem.models import mass
+from skfem.quadrature import get_quadrature
+
+from .._linalg import checks
+from .._linalg.common import Array, Indices, Mask
+from ._mesh import Facets
+from ._points import scalar_parts
+
+WHOLE_STATE = "Pass a whole state instead, such as state_basis.project(function)."
+
+
+def fixed_values(basis: CellBasis, listed: Indices, values: Any) -> Array:
+    """A state that has the given values at the listed unknowns, and zeros elsewhere."""
+    if callable(values):
+        values = _from_function(basis, values, listed)
+    values = checks.dense(checks.numbers(values, "values"))
+    if not len(listed) and values.any():
+        raise ValueError("values are given, but no unknown is fixed. Pass fixed as well.")
+    if values.ndim == 0 and values != 0:
+        values = values * _one(basis, listed)
+    if values.shape == (basis.N,):
+        values = values[listed]
+    elif values.shape not in ((), listed.shape):
+        raise ValueError(
+            f"values has shape {values.shape}. Pass a number, a function of x, a value for each "
+            f"of the {len(listed)} fixed unknowns, or a whole state of length {basis.N}."
+        )
+    state = np.zeros(basis.N)
+    state[listed] = values
+    return state
+
+
+def listed_unknowns(basis: CellBasis, fixed: Any) -> Indices:
+    """The unknowns that `fixed` names, in its order."""
+    if fixed is None:
+        return np.zeros(0, dtype=int)
+    if isinstance(fixed, DofsView):
+        if fixed.obj.N != basis.N:
+            raise ValueError("fixed comes from another basis. Use state_basis.get_dofs(...).")
+        return fixed.flatten()
+    if isinstance(fixed, dict):
+        fixed = list(fixed.values())
+    if isinstance(fixed, list | tuple) and not all(map(np.isscalar, fixed)):
+        return np.concatenate([listed_unknowns(basis, part) for part in fixed])
+    array = np.asarray(fixed)
+    if array.dtype == bool and array.shape == (basis.N,):
+        return np.flatnonzero(array)
+    if array.size and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= basis.N):
+        raise ValueError(
+            f"fixed must be state_basis.get_dofs(...), indices from 0 to {basis.N - 1}, a mask of "
+            f"length {basis.N}, or a list or dict of these, but is {fixed!r:.60}."
+        )
+    return array.astype(int).ravel()
+
+
+def _named_u(part: CellBasis) -> Mask:
+    """The unknowns that are no flux u^n, slope u_x or bubble."""
+    return np.isin(np.arange(part.N), part.get_dofs(elements=True).all("u"))
+
+
+def _has_a_place(part: CellBasis) -> Mask:
+    """The higher modes of a hierarchical element have none."""
+    return np.isfinite(part.doflocs).all(axis=0)
+
+
+def _one(basis: CellBasis, listed: Indices) -> Array:
+    """The coefficients of the function 1, in the components that have fixed unknowns."""
+    one = np.zeros(basis.N)
+    for dofs, part in scalar_parts(basis):
+        if not np.isin(dofs, listed).any():
+            continue
+        if part.basis[0][0].ndim > 2:
+            raise ValueError(
+                "values is a number, but the fixed unknowns are fluxes or circulations of a vector "
+                f"field, for which only 0 has a meaning. {WHOLE_STATE}"
+            )
+        one[dofs] = _named_u(part) & _has_a_place(part)
+        if not np.allclose(part.interpolate(one[dofs]), 1):  # as for a bubble that is named u
+            one[dofs] = part.project(lambda x: 1 + 0 * x[0])
+    return one
+
+
+def _from_function(basis: CellBasis, function: Callable[[Array], Any], listed: Indices) -> Array:
+    """A state that follows a function of x, with a row for each component, where it is listed."""
+    parts, state = scalar_parts(basis), np.zeros(basis.N)
+    is_listed = np.isin(np.arange(basis.N), listed)
+    for dofs, part in parts:
+        if (is_listed[dofs] & ~_named_u(part)).any():
+            raise ValueError(
+                "values is a function, but some fixed unknowns are slopes or fluxes, and not "
+                f"values at points. {WHOLE_STATE}"
+            )
+
+    def at(x: Array) -> list[Array]:
+        rows = function(x) if len(parts) > 1 else [function(x)]
+        if not hasattr(rows, "__len__") or len(rows) != len(parts):
+            raise ValueError(f"values must return a list of the state's {len(parts)} components.")
+        rows = [checks.numbers(row, "values") for row in rows]
+        if any(row.shape not in ((), x.shape[1:]) for row in rows):
+            raise ValueError(f"values must return a number for each of the {x.shape[1]} points x.")
+        return [np.broadcast_to(row, x.shape[1]) for row in rows]
+
+    nodal = listed[_has_a_place(basis)[listed]]
+    for component, ((dofs, part), row) in enumerate(
+        zip(parts, at(basis.doflocs[:, nodal]), strict=True)
+    ):
+        state[nodal] = np.where(np.isin(nodal, dofs), row, state[nodal])
+        modes = np.flatnonzero(is_listed[dofs] & ~_has_a_place(part))
+        if modes.size:
+            state[dofs[modes]] = _fitted(part, modes, state[dofs], at, component)
+    return state
+
+
+def _fitted(
+    part: CellBasis, modes: Indices, nodal: Array, at: Callable[[Array], list[Array]], row: int
+) -> Array:
+    """The higher modes on facets that, beside the nodal values, fit a row of `at` best in L2."""
+    if not np.isin(modes, part.facet_dofs).all():
+        raise ValueError(f"values is a function, but modes inside cells are fixed. {WHOLE_STATE}")
+    facets = np.flatnonzero(np.isin(part.facet_dofs, modes).any(axis=0))
+    edge = Facets(part, facets, get_quadrature(part.mesh.brefdom, 2 * part.elem.maxdeg))
+    x = np.asarray(edge.global_coordinates())
+    rest = at(x.reshape(len(x), -1))[row].reshape(x.shape[1:]) - edge.interpolate(nodal)
+    load = np.zeros(part.N)
+    for dofs, (function,) in zip(edge.element_dofs, edge.basis, strict=True):
+        np.add.at(load, dofs, np.sum(np.asarray(function * rest) * edge.dx, axis=1))
+    return spsolve(mass.assemble(edge)[modes][:, modes], load[modes])

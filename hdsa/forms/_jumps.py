@@ -1,0 +1,72 @@
+"""The stiffness that a discontinuous field has between its elements."""
+
+import numpy as np
+import scipy.sparse as sp
+from skfem import AbstractBasis, CellBasis, FacetBasis
+
+from .._linalg.common import Array, Indices, Matrix
+from ._mesh import distinct_cells, facet_corners, is_discontinuous, spanning_sides
+from ._points import evaluation, scalar_parts
+
+# A field with slopes of its own would dodge them by jumping. At this price it hardly does.
+PENALTY = 100
+
+
+def jump_stiffness(basis: AbstractBasis) -> Matrix:
+    """The integrals of [u] [v] / distance over the ridges where two cells, or two facets, meet.
+
+    For a piecewise constant field, that is the finite volume form of grad u . grad v.
+    """
+    K = sp.csr_array((basis.N, basis.N))
+    if not hasattr(basis.elem, "elems") and not is_discontinuous(basis.elem):
+        return K
+    whole = CellBasis(basis.mesh, basis.elem, basis.mapping, intorder=1, dofs=basis.dofs)
+    parts = [part for part in scalar_parts(whole) if is_discontinuous(part[1].elem)]
+    if not parts or (isinstance(basis, FacetBasis) and basis.mesh.dim() == 1):
+        return K
+    cells, corners, weights = _meeting_points(basis)
+    for dofs, part in parts if len(weights) else []:
+        sides = [evaluation(part, cells[s], basis.mesh.refdom.p[:, corners[s]]) for s in (0, 1)]
+        price = sp.diags_array(weights * (PENALTY if part.elem.maxdeg else 1))
+        for near, far in zip(*sides, strict=True):
+            jumps = (near - far) @ sp.eye_array(basis.N, format="csr")[dofs]
+            K += jumps.T @ price @ jumps
+    return K
+
+
+def _meeting_points(basis: AbstractBasis) -> tuple[Indices, Indices, Array]:
+    """Each corner of each ridge: its cell and its number there, on both sides, and its weight."""
+    mesh = basis.mesh
+    if isinstance(basis, FacetBasis):
+        cells, corners = basis.tind, facet_corners(mesh, basis.tind, basis.find)
+        count = corners.shape[1]
+        ridges = (np.arange(count)[:, None] + np.arange(mesh.dim() - 1)) % count
+    else:
+        cells = distinct_cells(mesh) if basis.tind is None else basis.tind
+        corners = np.tile(np.arange(mesh.refdom.nnodes), (len(cells), 1))
+        ridges = np.array(mesh.refdom.facets)
+    # Each cell's own coordinates, since those of a periodic mesh differ from side to side.
+    x = basis.mapping.F(mesh.refdom.p)
+    centres = np.repeat(x[:, cells[:, None], corners].mean(axis=2), len(ridges), axis=1)
+    cells, corners = np.repeat(cells, len(ridges)), corners[:, ridges].reshape(-1, ridges.shape[1])
+    measures, distances = _measures_and_distances(x[:, cells[:, None], corners], centres)
+
+    nodes = mesh.t[corners, cells[:, None]]
+    corners, nodes = np.take_along_axis(corners, nodes.argsort(axis=1), 1), np.sort(nodes, axis=1)
+    order = np.lexsort(nodes.T)
+    pairs = np.array([order[:-1], order[1:]])
+    pairs = pairs[:, (nodes[pairs[0]] == nodes[pairs[1]]).all(axis=1)]
+    count = nodes.shape[1]
+    weights = measures[pairs[0]] / distances[pairs].sum(axis=0) / count
+    return cells[pairs].repeat(count, axis=1), corners[pairs].reshape(2, -1), weights.repeat(count)
+
+
+def _measures_and_distances(corners: Array, centres: Array) -> tuple[Array, Array]:
+    """The size of each ridge, a point having size 1, and its distance from its element's centre."""
+    count = corners.shape[-1]
+    sides = spanning_sides(corners, min(count - 1, 2)).swapaxes(0, 1)
+    gram, offsets = sides.mT @ sides, (centres - corners[..., 0]).T[..., None]
+    across = offsets - sides @ np.linalg.solve(gram, sides.mT @ offsets)
+    return np.sqrt(np.linalg.det(gram)) / (2 if count == 3 else 1), np.linalg.norm(
+        across, axis=(1, 2)
+    )

@@ -1,0 +1,91 @@
+"""What meshes from files bring with them: cells listed twice, and facets far from the origin."""
+
+from copy import copy
+
+import numpy as np
+from skfem import AbstractBasis, Element, ElementLinePp, FacetBasis, Mesh
+from skfem.element import DiscreteField
+
+from .._linalg.common import Array, Indices
+
+WITHOUT_REPEATS = (
+    "Gmsh's format 2.2 lists a cell once for each physical group: save the mesh in format 4.1. Or "
+    "keep one copy, with "
+    "mesh.restrict(np.unique(np.sort(mesh.t, 0), axis=1, return_index=True)[1])."
+)
+
+
+def first_copies(mesh: Mesh) -> Indices:
+    """For each cell, the first that has the same nodes. In a clean mesh that is the cell itself."""
+    nodes = np.sort(mesh.dofs.element_dofs, axis=0)
+    _, first, copies = np.unique(nodes, axis=1, return_index=True, return_inverse=True)
+    return first[copies.ravel()]
+
+
+def distinct_cells(mesh: Mesh) -> Indices:
+    """The cells, with one copy of each."""
+    first = first_copies(mesh)
+    cells = np.unique(first)
+    if len(cells) < len(first):
+        is_outer = np.bincount(mesh.t2f[:, cells].ravel()) == 1
+        if is_outer[mesh.t2f[:, np.setdiff1d(np.arange(len(first)), cells)]].any():
+            raise ValueError(
+                "The mesh lists cells twice that lie at its boundary, so scikit-fem takes a part "
+                f"of that boundary for the interior. {WITHOUT_REPEATS}"
+            )
+    return cells
+
+
+class Facets(FacetBasis):
+    """A FacetBasis that places its points by the facet's number within its cell.
+
+    scikit-fem inverts the cell's map to find them. That fails far from the origin, and on periodic
+    meshes.
+    """
+
+    def __init__(
+        self, basis: AbstractBasis, facets: Indices, quadrature: tuple[Array, Array]
+    ) -> None:
+        """The functions of `basis` on the given facets."""
+        mesh, mapping, element = basis.mesh, basis.mapping, for_new_points(basis.elem)
+        AbstractBasis.__init__(self, mesh, element, mapping, quadrature=quadrature, dofs=basis.dofs)
+        self.find, self.nelems = facets, len(facets)
+        self.tind = self.tind_normals = cells = mesh.f2t[getattr(facets, "ori", 0), facets]
+        corners = mesh.refdom.p[:, facet_corners(mesh, cells, facets)]
+        sides = spanning_sides(corners, mesh.dim() - 1)
+        Y = corners[:, :, :1] + sides @ self.X
+        tangents = np.einsum("ijfq,jfs->fqis", mapping.DF(Y, cells), sides)
+        stretch = np.sqrt(np.linalg.det(tangents.mT @ tangents))
+        self.dx = stretch * self.W
+        self.basis = [element.gbasis(mapping, Y, j, tind=cells) for j in range(self.Nbfun)]
+        self.normals = DiscreteField(mapping.normals(Y, cells, facets, mesh.t2f))
+        self._global_coordinates = DiscreteField(mapping.F(Y, cells))
+        size = stretch ** (1 / (mesh.dim() - 1)) if mesh.dim() > 1 else 0 * stretch
+        self._mesh_parameters = DiscreteField(size)
+
+
+def facet_corners(mesh: Mesh, cells: Indices, facets: Indices) -> Indices:
+    """(facets, corners): which corners of its cell each facet has, in order around the facet."""
+    return np.array(mesh.refdom.facets)[np.argmax(mesh.t2f[:, cells] == facets, axis=0)]
+
+
+def spanning_sides(corners: Array, count: int) -> Array:
+    """The sides that leave the first corner of a line or a polygon. Corners are the last axis."""
+    return corners[..., [1, -1][:count]] - corners[..., :1]
+
+
+def for_new_points(element: Element) -> Element:
+    """A copy without ElementLinePp's table, which it would reuse for any points of equal number."""
+    element = copy(element)
+    if isinstance(element, ElementLinePp):
+        element.P = np.zeros((0, 0))
+    if hasattr(element, "elems"):
+        element.elems = [for_new_points(part) for part in element.elems]
+    if hasattr(element, "elem"):
+        element.elem = for_new_points(element.elem)
+    return element
+
+
+def is_discontinuous(element: Element) -> bool:
+    """Whether no unknown is shared between cells."""
+    return not (element.nodal_dofs or element.edge_dofs or element.facet_dofs)
