@@ -8,7 +8,7 @@ SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES) --scheduler greedy
 all quick guides: export HDSA_CONFIG := $(value CONFIG)
 figures/%.png: export HDSA_CONFIG := $(value CONFIG)
 
-.PHONY: all quick guides notebooks book test lint install-test benchmark lab FORCE
+.PHONY: all quick guides notebooks book test test-core lint install-test benchmark lab FORCE
 .NOTPARALLEL:
 
 all: .venv/has-workflow  # every figure, and docs/replication.md
@@ -40,6 +40,9 @@ book: .venv/has-book .venv/has-forms  # the committed notebooks and the docs, as
 
 test: .venv/has-workflow .venv/has-forms .venv/has-large .venv/has-test
 	$(RUN) -m pytest -n 2 --dist loadfile
+
+test-core: .venv/has-large .venv/has-test  # the package without its adapters: about a minute
+	$(RUN) -m pytest -n 2 --dist worksteal $(addprefix --ignore=tests/,project forms examples fenicsx)
 
 lint: .venv/has-lint
 	$(RUN) -m ruff check .

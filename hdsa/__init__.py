@@ -16,20 +16,21 @@ Only the names exported here and by modules without a leading underscore are pub
 """
 
 from . import kronecker
-from ._beyond.gsvd import gsvd
-from ._beyond.parallel import randomized_gsvd
-from ._beyond.risk import Risk, risk
-from ._beyond.smooth_weights import smooth_weights
-from ._beyond.update import Update, update
+from ._belief.risk import Risk, risk
+from ._belief.smooth_weights import smooth_weights
+from ._belief.update import Update, update
 from ._discrepancy import Discrepancy
-from ._linalg.common import ConvergenceError
+from ._eigen.gsvd import gsvd
+from ._eigen.randomized_gsvd import randomized_gsvd
 from ._linalg.operators import inverse
 from ._linalg.squared import squared
 from ._modes import Modes
 from ._optimizer.derivatives import check_derivatives
-from ._optimizer.optimize import Optimum, optimize
+from ._optimizer.optimize import optimize
+from ._optimizer.optimum import Optimum
 from ._optimizer.problem import Problem
 from ._optimizer.state import solve_state
+from ._runtime.errors import ConvergenceError
 from ._sensitivity import Sensitivity
 from ._weights import Weights
 

@@ -1,13 +1,13 @@
 """Algorithm 2: orthonormalize columns in a weighted inner product."""
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg as la
 
-from ._linalg import checks
-from ._linalg.common import EPS, Array
-from ._linalg.operators import definite
+from ._inputs import checks
+from ._linalg.operators import Definite, definite
+from ._runtime.errors import NotDefiniteError
+from ._runtime.rows import EPS
+from ._runtime.types import Array, Numbers, OperatorLike
 
 # Bounds on the smallest eigenvalue of the Gram matrix Q'MQ, as a share of its largest.
 ONE_SWEEP = 1e-2  # above this, one sweep leaves Q orthonormal to rounding
@@ -15,7 +15,7 @@ TWO_SWEEPS = 1e-7  # above this, a second sweep does, without a new product with
 ROUNDS = 5  # each takes some fourteen decades out of the Gram matrix's condition number
 
 
-def cholqr(Y: Any, M: Any) -> tuple[Array, Array, Array]:
+def cholqr(Y: Numbers, M: OperatorLike | Definite) -> tuple[Array, Array, Array]:
     """Algorithm 2: Q, MQ and R with Y = QR and Q'MQ = I.
 
     Parameters
@@ -48,7 +48,7 @@ def cholqr(Y: Any, M: Any) -> tuple[Array, Array, Array]:
         # A shift beyond the Gram matrix's rounding lets the Cholesky factorization succeed.
         shift = 2 * max(-low, 0) + 10 * len(gram) * EPS * high
         Q, MQ, R = _sweep(Q, MQ, R, gram + shift * np.eye(len(gram)))
-    raise checks.NotDefiniteError(M.name)
+    raise NotDefiniteError(M.name)
 
 
 def _sweep(Q: Array, MQ: Array, R: Array, gram: Array) -> tuple[Array, Array, Array]:

@@ -1,11 +1,9 @@
 """Section 3.2: a discrepancy that is affine in the control."""
 
-from typing import Any
-
 import numpy as np
 
-from ._linalg import checks
-from ._linalg.common import Array
+from ._inputs import checks
+from ._runtime.types import Array, Numbers
 
 
 class Discrepancy:
@@ -32,7 +30,13 @@ class Discrepancy:
     shape : (m, n)
     """
 
-    def __init__(self, control: Any, value: Any, fields: Any = None, slopes: Any = None) -> None:
+    def __init__(
+        self,
+        control: Numbers,
+        value: Numbers,
+        fields: Numbers | None = None,
+        slopes: Numbers | None = None,
+    ) -> None:
         self.control, self.value = checks.vector(control, "control"), checks.vector(value, "value")
         m, n = self.shape = len(self.value), len(self.control)
         if (fields is None) != (slopes is None):
@@ -41,7 +45,7 @@ class Discrepancy:
         self.slopes = np.zeros((n, 0)) if slopes is None else checks.columns(slopes, "slopes", n)
         checks.require_shape(self.slopes.shape, "slopes", (n, self.fields.shape[1]))
 
-    def __call__(self, z: Any) -> Array:
+    def __call__(self, z: Numbers) -> Array:
         """delta(z), of length m."""
         return self.value + self.derivative(checks.vector(z, "z", self.shape[1]) - self.control)
 
@@ -58,7 +62,7 @@ class Discrepancy:
         return f"<Discrepancy: {m} states, {n} controls, slope of rank {self.fields.shape[1]}>"
 
 
-def require_discrepancy(value: Any, name: str, shape: tuple[int, int]) -> None:
+def require_discrepancy(value: object, name: str, shape: tuple[int, int]) -> None:
     """Refuse what is not a discrepancy of a problem with m states and n controls."""
     if not isinstance(value, Discrepancy):
         raise TypeError(

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, fields
 from os import PathLike
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ._discrepancy import Discrepancy
-from ._linalg import checks, storage
-from ._linalg.common import Array
+from ._inputs import checks
+from ._runtime import storage
+from ._runtime.types import Array, Numbers
 
 FILE = storage.Layout(
     name="hdsa.Modes",
@@ -63,12 +64,12 @@ class Modes:
             if (array := getattr(self, field.name)) is not None:
                 object.__setattr__(self, field.name, np.array(array, order="C"))
 
-    def discrepancy(self, z: Any) -> Array:
+    def discrepancy(self, z: Numbers) -> Array:
         """Equation (18): the (m, k) array whose column i is delta(z, theta_i)."""
         step = checks.vector(z, "z", len(self._control)) - self._control
         return self._offsets + np.outer(self._direction, np.einsum("i,ij", step, self._slopes))
 
-    def combine(self, coefficients: Any) -> Discrepancy:
+    def combine(self, coefficients: Numbers) -> Discrepancy:
         """The sum of c_i theta_i, for k coefficients. It moves the optimum by c_i sigma_i w_i."""
         c = checks.vector(coefficients, "coefficients", len(self.singular_values))
         return Discrepancy(self._control, self._offsets @ c, self._direction, self._slopes @ c)

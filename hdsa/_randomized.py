@@ -6,8 +6,9 @@ It is applied to F' = -H^-1 B, with its sign, so that F' theta = sigma w as in S
 import numpy as np
 import scipy.linalg as la
 
-from ._linalg.common import Array, column_dots
 from ._modes import Modes, signs
+from ._runtime.rows import column_dots
+from ._runtime.types import Array
 from .kronecker import KroneckerForm
 
 

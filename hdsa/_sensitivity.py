@@ -1,15 +1,14 @@
 """Sections 2 and 3.3: the derivative of the optimum with respect to the discrepancy."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
 from ._discrepancy import Discrepancy, require_discrepancy
-from ._linalg import checks
-from ._linalg.common import Array, Mask
+from ._inputs import checks
 from ._linalg.operators import Definite, Operator, approximate, definite
 from ._linalg.subspace import definite_on, embedded, within
+from ._runtime.types import Array, Checked, Mask, Numbers, OperatorLike
 
 
 class Response(ABC):
@@ -19,19 +18,28 @@ class Response(ABC):
     way to do them together than one after the other.
     """
 
-    operators: tuple[Any, ...] = ()
+    operators: tuple[Checked, ...] = ()
 
     @abstractmethod
-    def solve(self, Y: Array, R: Array) -> Array:
-        """H^-1 (S^T Y + R)."""
-
-    @abstractmethod
-    def solve_transposed(self, R: Array) -> tuple[Array, Array]:
-        """S V and V, where V = H^-1 R."""
+    def tangent(self, V: Array) -> Array:
+        """S V."""
 
     @abstractmethod
     def cotangent(self, Y: Array) -> Array:
         """S^T Y."""
+
+    @abstractmethod
+    def solve_hessian(self, R: Array) -> Array:
+        """H^-1 R."""
+
+    def solve(self, Y: Array, R: Array) -> Array:
+        """H^-1 (S^T Y + R)."""
+        return self.solve_hessian(self.cotangent(Y) + R)
+
+    def solve_transposed(self, R: Array) -> tuple[Array, Array]:
+        """S V and V, where V = H^-1 R."""
+        V = self.solve_hessian(R)
+        return self.tangent(V), V
 
 
 class Sensitivity:
@@ -68,8 +76,6 @@ class Sensitivity:
         The arguments, once checked. With `forward` and `adjoint`, they are all a solver needs.
     bounds : (lower, upper)
         Those of `optimize`, if it found this optimum. `update` warns when it crosses them.
-    operators : tuple
-        All checked operators that `forward` and `adjoint` apply.
 
     Notes
     -----
@@ -84,42 +90,57 @@ class Sensitivity:
 
     def __init__(
         self,
-        control: Any,
-        control_mass: Any,
-        state_jacobian: Any,
-        objective_gradient: Any,
-        objective_hessian: Any,
-        reduced_hessian: Any,
-        mixed_hessian: Any = None,
-        preconditioner: Any = None,
+        control: Numbers,
+        control_mass: OperatorLike,
+        state_jacobian: OperatorLike,
+        objective_gradient: Numbers,
+        objective_hessian: OperatorLike,
+        reduced_hessian: OperatorLike,
+        mixed_hessian: OperatorLike | None = None,
+        preconditioner: OperatorLike | None = None,
         *,
-        active: Any = None,
+        active: Numbers | None = None,
     ) -> None:
+        self._hold(
+            control, control_mass, objective_gradient, objective_hessian, mixed_hessian, active
+        )
+        units, free = self.control_mass.units, ~self.active
+        S = Operator(state_jacobian, "state_jacobian", self.shape)
+        S.require_adjoint_in(units, self._J_uu.apply)
+        if not free.any():
+            raise ValueError("active holds every control, so nothing can move the optimum.")
+        H = definite_on(reduced_hessian, "reduced_hessian", free, units)
+        if preconditioner is not None:
+            H.precondition = within(approximate(preconditioner, "preconditioner", len(free)), free)
+        self._response: Response = _OneAfterTheOther(S, H, free)
+
+    def _hold(
+        self,
+        control: Numbers,
+        mass: OperatorLike | Definite,
+        g: Numbers,
+        J_uu: OperatorLike,
+        J_zu: OperatorLike | None,
+        active: Numbers | None,
+    ) -> None:
+        """Check and keep all but S and H."""
         self.control = checks.vector(control, "control")
-        self.objective_gradient = checks.vector(objective_gradient, "objective_gradient")
+        self.objective_gradient = checks.vector(g, "objective_gradient")
         m, n = self.shape = len(self.objective_gradient), len(self.control)
         self.active = checks.mask(active, "active", n)
-        self.problem: Any = None
         self.bounds = np.full(n, -np.inf), np.full(n, np.inf)
-        self.control_mass: Definite = definite(control_mass, "control_mass", n, solves=False)
-        self._J_uu = Operator(objective_hessian, "objective_hessian", (m, m), symmetric=True)
-        self._J_zu = Operator(mixed_hessian, "mixed_hessian", (n, m), optional=True)
-        if isinstance(reduced_hessian, Response):  # from `optimize`; it includes S
-            self._response = reduced_hessian
-        else:
-            units = self.control_mass.units
-            S = Operator(state_jacobian, "state_jacobian", (m, n))
-            S.require_adjoint_in(units, self._J_uu.apply)
-            free = ~self.active
-            if not free.any():
-                raise ValueError("active holds every control, so nothing can move the optimum.")
-            H = definite_on(reduced_hessian, "reduced_hessian", free, units)
-            if preconditioner is not None:
-                H.precondition = within(approximate(preconditioner, "preconditioner", n), free)
-            self._response = _OneAfterTheOther(S, H, free)
-        self.operators = (self.control_mass, self._J_uu, self._J_zu, *self._response.operators)
+        self.control_mass = definite(mass, "control_mass", n, solves=False)
+        self._J_uu = Operator(J_uu, "objective_hessian", (m, m), symmetric=True)
+        self._J_zu = Operator(J_zu, "mixed_hessian", (n, m), optional=True)
 
-    def control_change(self, delta: Any, jacobian: Any = None) -> Array:
+    @property
+    def operators(self) -> tuple[Checked, ...]:
+        """All checked operators that `forward` and `adjoint` apply."""
+        return self.control_mass, self._J_uu, self._J_zu, *self._response.operators
+
+    def control_change(
+        self, delta: Discrepancy | Numbers, jacobian: OperatorLike | None = None
+    ) -> Array:
         """The first-order change of the optimum under a known discrepancy.
 
         Parameters
@@ -166,18 +187,13 @@ class _OneAfterTheOther(Response):
     """The response from separate operators S and H, as in Table 1."""
 
     def __init__(self, S: Operator, H: Definite, free: Mask) -> None:
-        self.S, self.H = self.operators = S, H
-        self.free = free
+        self.S, self.H, self.free, self.operators = S, H, free, (S, H)
 
-    def solve(self, Y: Array, R: Array) -> Array:
-        return self._solve_hessian(self.S.adjoint(Y) + R)
-
-    def solve_transposed(self, R: Array) -> tuple[Array, Array]:
-        V = self._solve_hessian(R)
-        return self.S.apply(V), V
+    def tangent(self, V: Array) -> Array:
+        return self.S.apply(V)
 
     def cotangent(self, Y: Array) -> Array:
         return self.S.adjoint(Y)
 
-    def _solve_hessian(self, R: Array) -> Array:
+    def solve_hessian(self, R: Array) -> Array:
         return embedded(self.H.solve(R[self.free]), self.free)

@@ -1,8 +1,7 @@
 """Section 3.4: how large a discrepancy is."""
 
-from typing import Any
-
-from ._linalg.operators import Definite, definite
+from ._linalg.operators import Definite, definite, has_size
+from ._runtime.types import OperatorLike
 
 
 class Weights:
@@ -20,20 +19,28 @@ class Weights:
         it is, the faster a discrepancy may vary with the control.
     """
 
-    def __init__(self, state: Any, control_precision: Any) -> None:
+    def __init__(
+        self, state: OperatorLike | Definite, control_precision: OperatorLike | Definite
+    ) -> None:
         self._state, self._control_precision = state, control_precision
-        self.operators(None, None)
+        # A plain function has no size of its own, so it is tested only once a solver gives one.
+        if has_size(state):
+            self._checked_state(None)
+        if has_size(control_precision):
+            self._checked_precision(None)
 
     def operators(self, m: int | None, n: int | None) -> tuple[Definite, Definite]:
-        """L and Gamma^-1 for a solver, checked against m states and n controls.
+        """L and Gamma^-1 for a solver, checked against m states and n controls."""
+        return self._checked_state(m), self._checked_precision(n)
 
-        A plain function has no size of its own, so it is tested only once these are given.
-        """
-        self._state = definite(self._state, "Weights' state", m, solves=True)
-        self._control_precision = definite(
-            self._control_precision, "control_precision", n, solves=False
-        )
-        return self._state, self._control_precision
+    def _checked_state(self, m: int | None) -> Definite:
+        self._state = L = definite(self._state, "Weights' state", m, solves=True)
+        return L
+
+    def _checked_precision(self, n: int | None) -> Definite:
+        precision = definite(self._control_precision, "control_precision", n, solves=False)
+        self._control_precision = precision
+        return precision
 
     def __repr__(self) -> str:
         m, n = (getattr(weight, "size", "?") for weight in (self._state, self._control_precision))

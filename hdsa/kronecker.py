@@ -17,10 +17,11 @@ import numpy as np
 import scipy.linalg as la
 
 from ._cholqr import cholqr
-from ._linalg import checks
-from ._linalg.common import Array, Product, Seed, normalized
+from ._inputs import checks
 from ._linalg.operators import Definite, DefiniteInverse
 from ._linalg.subspace import embedded, restricted
+from ._runtime.rows import normalized
+from ._runtime.types import Array, Product, Seed
 from ._sensitivity import Sensitivity
 from ._weights import Weights
 

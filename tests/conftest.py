@@ -3,7 +3,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import hdsa
-from hdsa._linalg import cholesky, factor, multifrontal, stepwise
+from hdsa._linalg import cholesky, lu, multifrontal, stepwise
 from hdsa._linalg.sharing import Shared
 from hdsa._optimizer import optimality
 from hdsa.examples import ConvectionDiffusionReaction, ThermalFluid
@@ -24,7 +24,7 @@ def backend(request, monkeypatch):
         monkeypatch.setattr(stepwise, "SMALLEST", 0)
         monkeypatch.setattr(optimality, "WORTH_ELIMINATING", 0)
     # Factors that another test still holds may be another back end's.
-    monkeypatch.setattr(factor, "_in_use", Shared())
+    monkeypatch.setattr(lu, "_in_use", Shared())
     monkeypatch.setattr(cholesky, "_in_use", Shared())
     return request.param
 

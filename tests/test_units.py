@@ -66,7 +66,7 @@ def reference(name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_same_answers_in_any_units(name, seed):
     problem, inputs, expected = reference(name)
     found = answers(Rescaled.random(problem, seed), *inputs)

@@ -1,1 +1,1 @@
-"""Input checks, operators, factorizations and parallelism. Nothing here knows of the paper."""
+"""Operators, factorizations and Krylov methods. Nothing of the paper."""

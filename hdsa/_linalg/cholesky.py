@@ -7,11 +7,12 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from .._runtime.errors import NotDefiniteError
+from .._runtime.rows import EPS, largest_ratio, probes
+from .._runtime.threads import split
+from .._runtime.types import Array, Matrix
 from . import multifrontal, superlu
-from .checks import NotDefiniteError
-from .common import EPS, Array, Matrix, largest_ratio, probes
 from .sharing import Shared
-from .threads import split
 
 # The last pivot of a singular matrix is the rounding noise of all before, of either sign.
 PIVOT_NOISE = 8 * EPS  # for each unknown, beside the diagonal

@@ -5,8 +5,9 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from .checks import NotDefiniteError
-from .common import EPS, Array, ConvergenceError, Product, column_dots
+from .._runtime.errors import ConvergenceError, NotDefiniteError
+from .._runtime.rows import EPS, column_dots
+from .._runtime.types import Array, Product
 
 Outcome = Literal["converged", "indefinite", "unfinished"]
 

@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import memory
-from .common import EPS, Array, Matrix
-from .progress import factorizing
-from .threads import available
+from .._runtime import memory
+from .._runtime.progress import factorizing
+from .._runtime.rows import EPS
+from .._runtime.threads import available
+from .._runtime.types import Array, Indices, Matrix
 
 INSTALLED = find_spec("rslab") is not None
 SMALLEST = 3000  # unknowns; below these, either solver takes milliseconds
@@ -128,7 +129,7 @@ class Factors:
 
 
 def factorize(
-    A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Any = None
+    A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Indices | None = None
 ) -> Factors | None:
     """L D L' of a symmetric matrix, else L U; or None if rslab gives up.
 
@@ -142,7 +143,9 @@ def factorize(
     return None if handle is None else Factors(handle, make, rows, columns, symmetric)
 
 
-def _handle(A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Any) -> Any:
+def _handle(
+    A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Indices | None
+) -> Any:
     memory.require_for_factors(ANALYSIS_BYTES * A.nnz, A, name)
     scaled = sp.diags_array(rows) @ A @ sp.diags_array(columns)
     if nodes is not None:
@@ -160,7 +163,7 @@ def _handle(A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, 
         return _attempt(plan.factor, scaled, preconditioner=EPS / 4)
 
 
-def _in_whole_blocks(A: Matrix, nodes: Any) -> Matrix:
+def _in_whole_blocks(A: Matrix, nodes: Indices) -> Matrix:
     """A with zeros stored, such that the unknowns of a node all have the same neighbours.
 
     Then they are eliminated together, and one with a zero diagonal can pivot with another. A node

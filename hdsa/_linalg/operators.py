@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from . import checks, krylov
-from .callbacks import guarded, is_callback
+from .._inputs import checks
+from .._inputs.callbacks import guarded, is_callback
+from .._runtime.errors import NotDefiniteError
+from .._runtime.rows import probes
+from .._runtime.types import Array, Matrix, OperatorLike, Product, Shaped
+from . import krylov
 from .cholesky import Cholesky, cholesky
-from .common import Array, Matrix, Product, probes
 from .scaling import estimated_units
 
 CHEAP_TO_FACTORIZE = 1000  # unknowns; a smaller matrix is proved definite by its factors
@@ -23,10 +26,10 @@ SETTLED = 1e-8  # a residual below which that search would only find rounding
 class Inverse:
     """What `inverse` returns."""
 
-    operator: Any
+    operator: OperatorLike
 
 
-def inverse(operator: Any) -> Any:
+def inverse(operator: OperatorLike) -> OperatorLike:
     """Stand for the inverse of a symmetric positive definite operator, without computing it.
 
     Parameters
@@ -51,7 +54,7 @@ class Operator:
 
     def __init__(
         self,
-        value: Any,
+        value: OperatorLike | None,
         name: str,
         shape: tuple[int, int],
         symmetric: bool = False,
@@ -124,7 +127,7 @@ class DefiniteMatrix(Definite):
 
     def __init__(self, matrix: Matrix, name: str, solves: bool) -> None:
         if not (matrix.diagonal() > 0).all():
-            raise checks.NotDefiniteError(name)
+            raise NotDefiniteError(name)
         super().__init__(matrix.__matmul__, name, matrix.diagonal()[:, None] ** -0.5)
         self.matrix = matrix
         if solves or not self._is_plainly_definite():
@@ -178,14 +181,23 @@ class DefiniteInverse(Definite):
         return self.other.root(X)
 
 
+def has_size(value: OperatorLike | Definite) -> bool:
+    """Whether it can be checked without being told its size. A plain function cannot."""
+    value = value.operator if isinstance(value, Inverse) else value
+    return not is_callback(value) or hasattr(value, "shape")
+
+
 def definite(
-    value: Any, name: str, size: int | None, solves: bool, units: Array | None = None
-) -> Any:
+    value: OperatorLike | Definite,
+    name: str,
+    size: int | None,
+    solves: bool,
+    units: Array | None = None,
+) -> Definite:
     """Check whatever the user has for a symmetric positive definite operator.
 
-    `solves` says whether it will be inverted. The result is a `Definite`, except that a plain
-    function comes back as it is while no `size` is known to try it on. If its
-    `units` are known, a callback is spared the products that would find them.
+    `solves` says whether it will be inverted. If its `units` are known, a callback is spared the
+    products that would find them.
     """
     shape = None if size is None else (size, size)
     if isinstance(value, Wrapper):
@@ -197,14 +209,12 @@ def definite(
         other = definite(
             value.operator, name, size, not solves, None if units is None else 1 / units
         )
-        return DefiniteInverse(other) if isinstance(other, Definite) else value
+        return DefiniteInverse(other)
     if not is_callback(value):
         matrix = checks.symmetric(checks.matrix(value, name, shape), name)
         return DefiniteMatrix(matrix, name, solves)
-    if shape is None and not hasattr(value, "shape"):
-        return value
     if shape is None:
-        shape = value.shape[0], value.shape[0]
+        shape = (cast(Shaped, value).shape[0],) * 2
     product = guarded(value, name, shape)
     units = estimated_units(product, np.ones((shape[0], 1))) if units is None else units
     operator = Definite(product, name, units)
@@ -218,7 +228,7 @@ def definite(
     return operator
 
 
-def approximate(value: Any, name: str, size: int) -> Product:
+def approximate(value: OperatorLike, name: str, size: int) -> Product:
     """The product of a preconditioner. CG checks its result, so it need not be quite symmetric."""
     if isinstance(value, Inverse):
         return definite(value, name, size, solves=False).apply

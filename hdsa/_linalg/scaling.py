@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .common import Array, Matrix, Product, probes
+from .._runtime.rows import probes
+from .._runtime.types import Array, Matrix, Product
 
 # Enough to undo a change of units. Converged, the fit would also rescale each step of a
 # time-stepping matrix against the last one, by factors that grow until they overflow.

@@ -2,12 +2,12 @@
 
 import zlib
 from collections.abc import Callable
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
 import scipy.sparse as sp
 
-from .common import Matrix
+from .._runtime.types import Matrix
 
 
 class HasMatrix(Protocol):
@@ -21,7 +21,7 @@ class Shared(Generic[Factors]):
     """Factors by the entries of their matrix. It keeps none alive: their users do."""
 
     def __init__(self) -> None:
-        self._in_use: WeakValueDictionary[tuple[Any, ...], Factors] = WeakValueDictionary()
+        self._in_use: WeakValueDictionary[tuple[object, ...], Factors] = WeakValueDictionary()
 
     def factors(self, matrix: Matrix, factorize: Callable[[Matrix], Factors]) -> Factors:
         """Those in use, or else what `factorize` makes of a CSR copy of the matrix."""

@@ -1,20 +1,19 @@
 """A' M^-1 A, which is dense, through its sparse parts."""
 
 from copy import copy
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from . import checks
-from .common import Array
-from .factor import shared_lu
+from .._inputs import checks
+from .._runtime.errors import SingularError
+from .._runtime.types import Array, Matrix, Numbers
+from .lu import shared_lu
 from .operators import Definite, DefiniteMatrix, Wrapper
-from .superlu import SingularError
 
 
-def squared(A: Any, M: Any) -> Any:
+def squared(A: Numbers, M: Numbers) -> LinearOperator:
     """The operator A' M^-1 A, kept as its two sparse parts.
 
     With a mass matrix M, this is the square of the differential operator that A discretizes: the
@@ -33,9 +32,9 @@ def squared(A: Any, M: Any) -> Any:
     scipy.sparse.linalg.LinearOperator
         Multiplied or divided by a positive number, it stays sparse.
     """
-    A = sp.csr_array(checks.matrix(A, "A of squared", None))
-    M = checks.symmetric(checks.matrix(M, "M of squared", A.shape), "M of squared")
-    return SquaredOperator(Squared(A, DefiniteMatrix(sp.csr_array(M), "M of squared", False)))
+    matrix = sp.csr_array(checks.matrix(A, "A of squared", None))
+    M = checks.symmetric(checks.matrix(M, "M of squared", matrix.shape), "M of squared")
+    return SquaredOperator(Squared(matrix, DefiniteMatrix(sp.csr_array(M), "M of squared", False)))
 
 
 class Squared(Definite):
@@ -44,7 +43,7 @@ class Squared(Definite):
     calls_user = False
     factor = 1.0
 
-    def __init__(self, A: Any, M: DefiniteMatrix) -> None:
+    def __init__(self, A: Matrix, M: DefiniteMatrix) -> None:
         try:
             self.A, self.M, self.lu = A, M, shared_lu(A, "A of squared")
         except SingularError as error:
@@ -79,7 +78,7 @@ class SquaredOperator(LinearOperator, Wrapper):
         super().__init__(float, (definite.size, definite.size))
         self.definite = definite
 
-    def _matmat(self, X: Any) -> Array:
+    def _matmat(self, X: Matrix) -> Array:
         return self.definite.apply(checks.dense(X))
 
     def _adjoint(self) -> "SquaredOperator":
@@ -87,16 +86,16 @@ class SquaredOperator(LinearOperator, Wrapper):
 
     _transpose = _adjoint
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Matrix) -> LinearOperator:
         return self._times(other) if _is_positive(other) else super().__mul__(other)
 
-    def __rmul__(self, other: Any) -> Any:
+    def __rmul__(self, other: Matrix) -> LinearOperator:
         return self._times(other) if _is_positive(other) else super().__rmul__(other)
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: Matrix) -> LinearOperator:
         return self._times(1 / other) if _is_positive(other) else super().__truediv__(other)
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Matrix) -> LinearOperator:
         return SquaredSum(self.definite, sp.csr_array(self.shape)) + other
 
     __radd__ = __add__
@@ -111,7 +110,7 @@ class SquaredOperator(LinearOperator, Wrapper):
 class SquaredSum(LinearOperator):
     """A sparse matrix plus, perhaps, a `Squared`: the forms that a regularization may take."""
 
-    def __init__(self, squared: Squared | None, sparse: Any) -> None:
+    def __init__(self, squared: Squared | None, sparse: Matrix) -> None:
         super().__init__(float, sparse.shape)
         self.squared, self.sparse = squared, sparse
 
@@ -121,7 +120,7 @@ class SquaredSum(LinearOperator):
     def _rmatmat(self, X: Array) -> Array:
         return SquaredSum(self.squared, self.sparse.T) @ X
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Matrix) -> LinearOperator:
         if sp.issparse(other) or isinstance(other, np.ndarray):
             added = checks.matrix(other, "The matrix added to squared", self.shape)
             return SquaredSum(self.squared, self.sparse + sp.csr_array(added))
@@ -129,7 +128,7 @@ class SquaredSum(LinearOperator):
 
     __radd__ = __add__
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> LinearOperator:
         """About the sizes of the terms that a product sums, as an operator."""
         sizes = aslinearoperator(abs(self.sparse))
         if self.squared is None:
@@ -144,5 +143,5 @@ class SquaredSum(LinearOperator):
         return diagonal if self.squared is None else diagonal + self.squared.units[:, 0] ** -2
 
 
-def _is_positive(value: Any) -> bool:
+def _is_positive(value: object) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and bool(0 < value < np.inf)

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from .common import Array, Matrix
+from .._runtime.types import Array, Matrix, Solver
 
 SMALLEST_STEP = 50  # unknowns; a loop in Python over smaller ones costs more than it saves
 FEWEST_STEPS = 3
@@ -30,7 +29,9 @@ def steps(A: Matrix) -> list[slice]:
 class Stepwise:
     """The factors of the diagonal blocks alone. `factorize` shares those of equal ones."""
 
-    def __init__(self, A: Matrix, blocks: list[slice], factorize: Callable[[Matrix], Any]) -> None:
+    def __init__(
+        self, A: Matrix, blocks: list[slice], factorize: Callable[[Matrix], Solver]
+    ) -> None:
         self.blocks = []
         for now in blocks:
             rows = A[now]

@@ -1,13 +1,11 @@
 """Definite operators on a subset of their unknowns, with the others held at zero."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from . import checks
-from .callbacks import guarded, is_callback
-from .common import Array, Mask, Product
+from .._inputs import checks
+from .._inputs.callbacks import guarded, is_callback
+from .._runtime.types import Array, Mask, OperatorLike, Product
 from .operators import Definite, DefiniteMatrix, Inverse, definite
 
 
@@ -36,7 +34,7 @@ def restricted(operator: Definite, mask: Mask) -> Definite:
     return part
 
 
-def definite_on(value: Any, name: str, free: Mask, units: Array) -> Definite:
+def definite_on(value: OperatorLike, name: str, free: Mask, units: Array) -> Definite:
     """The free rows and columns of a user's operator, ready to be inverted.
 
     Only they have to be definite, unless the user has given the inverse of the whole.

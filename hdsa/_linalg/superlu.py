@@ -1,15 +1,17 @@
 """Call SciPy's SuperLU safely, and with the options that suit finite elements."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
-from . import memory, multifrontal
-from .common import Array, ConvergenceError, Matrix
-from .ownership import Owned
-from .progress import factorizing
+from .._runtime import memory
+from .._runtime.errors import SingularError
+from .._runtime.ownership import Owned
+from .._runtime.progress import factorizing
+from .._runtime.types import Array, Indices, Matrix
+from . import multifrontal
 
 # Pivots on the diagonal halve the fill, and make the factors independent of the units.
 ON_THE_DIAGONAL = {
@@ -22,14 +24,10 @@ ON_THE_DIAGONAL = {
 PARTIAL_PIVOTING = {"permc_spec": "COLAMD", "diag_pivot_thresh": 1}
 
 
-class SingularError(ConvergenceError):
-    """A matrix has no inverse, or rounding leaves no digit of it."""
-
-
 class Factors:
     """SuperLU's factors. `rows` and `columns` are the places to which it has moved each."""
 
-    def __init__(self, matrix: Matrix, options: dict[str, Any]) -> None:
+    def __init__(self, matrix: Matrix, options: Mapping[str, object]) -> None:
         self._lu = Owned(lambda: splu(matrix, **options))
         self.rows, self.columns = self._lu.value.perm_r.copy(), self._lu.value.perm_c.copy()
 
@@ -45,7 +43,7 @@ class Factors:
         return taken
 
 
-def factorize(matrix: Matrix, name: str, options: dict[str, Any]) -> Factors | None:
+def factorize(matrix: Matrix, name: str, options: Mapping[str, object]) -> Factors | None:
     """SuperLU's factors, or None if it meets a pivot that is exactly zero."""
     try:
         with factorizing(name, matrix.shape[0]), multifrontal.suggested(name, matrix.shape[0]):
@@ -86,7 +84,7 @@ def require_no_empty_line(A: Matrix, name: str) -> None:
             )
 
 
-def nodal_order(A: Matrix, nodes: Any) -> Any:
+def nodal_order(A: Matrix, nodes: Indices) -> Indices:
     """A minimum-degree order of the nodes, with the unknowns of each node kept together."""
     entries, count = A.tocoo(), nodes.max() + 1
     links = (nodes[entries.row], nodes[entries.col])

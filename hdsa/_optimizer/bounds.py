@@ -1,12 +1,14 @@
 """Bounds on the control."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from .._linalg import checks
-from .._linalg.common import Array, Mask
+from .._inputs import checks
+from .._runtime.types import Array, Mask, Numbers
+
+Bounds: TypeAlias = Any  # None, a pair, or SciPy's Bounds
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class Box:
     upper: Array
 
     @classmethod
-    def checked(cls, bounds: Any, size: int) -> Self:
+    def checked(cls, bounds: Bounds, size: int) -> Self:
         """From None, a pair, or SciPy's Bounds."""
         if bounds is None:
             bounds = None, None
@@ -57,7 +59,7 @@ class Box:
         return np.select(reached, [self.lower, self.upper], self.clip(z + step))
 
 
-def _bound(value: Any, name: str, size: int, default: float) -> Array:
+def _bound(value: Numbers, name: str, size: int, default: float) -> Array:
     entries = np.asarray(value, dtype=object).ravel()
     entries = np.array([default if entry is None else entry for entry in entries], dtype=object)
     infinite = (entries == np.inf) | (entries == -np.inf)

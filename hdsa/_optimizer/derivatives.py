@@ -2,13 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._linalg import checks
-from .._linalg.common import EPS, Array, Mask, Matrix, Seed, probes
-from .._linalg.factor import LU
+from .._inputs import checks
+from .._linalg.lu import LU
+from .._runtime.rows import EPS, probes
+from .._runtime.types import Array, Mask, Matrix, Numbers, Seed
 from .problem import BLOCKS, CheckedProblem, Problem
 from .sizes import OUTSIDE_DOMAIN, sizes
 
@@ -36,7 +36,7 @@ METHODS = {"c": "residual", "J": "objective"} | {b: m for m in BLOCKS for b in B
 
 
 def check_derivatives(
-    problem: Problem, state: Any = None, control: Any = None, rng: Seed = None
+    problem: Problem, state: Numbers | None = None, control: Numbers | None = None, rng: Seed = None
 ) -> dict[str, float]:
     """Test each derivative of a problem, and name those that are wrong.
 
@@ -113,7 +113,7 @@ class _Probe:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, problem: CheckedProblem, x: Array, size: Array, noise: Array, reach: Any
+        self, problem: CheckedProblem, x: Array, size: Array, noise: Array, reach: Numbers | None
     ) -> None:
         self.problem, m = problem, problem.sizes["u"]
         self.parts = {"u": slice(m), "z": slice(m, None)}
@@ -121,7 +121,7 @@ class _Probe:
         for shift in SHIFTS:  # the first that stays in the functions' domains
             self.x = x + shift * size * abs(offset) * reach
             scale = np.maximum(size * shift, np.minimum(size, abs(x)))
-            self.known: dict[tuple[str, float, str], Any] = {}
+            self.known: dict[tuple[str, float, str], dict[str, Matrix]] = {}
             try:
                 # A multiplier inverse to its row's terms lets no equation hide another.
                 terms = abs(self.value("c"))
@@ -148,7 +148,7 @@ class _Probe:
         """A mask of the unknowns whose size is so small that the usual step leaves them be."""
         return (self.point(variable, USUAL_STEP) == self.x)[self.parts[variable]]
 
-    def value(self, name: str, variable: str = "u", step: float = 0) -> Any:
+    def value(self, name: str, variable: str = "u", step: float = 0) -> Matrix:
         """A function or a block, a step away. No method is called twice at one point."""
         method = METHODS[name]
         key = (method, step, variable if step else "")

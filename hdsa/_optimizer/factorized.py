@@ -1,20 +1,20 @@
 """Factorize the reduced Hessian H, and test the result against products with H."""
 
-from abc import abstractmethod
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import ref
 
 import numpy as np
 
 from .._discrepancy import Discrepancy
 from .._linalg.cholesky import Cholesky, cholesky
-from .._linalg.common import ACCURACY, Array, ConvergenceError, Mask, Product, largest_ratio, probes
-from .._linalg.factor import HOPELESS, LU
+from .._linalg.lu import HOPELESS, LU
 from .._linalg.sharing import are_equal
 from .._linalg.subspace import embedded, within
-from .._linalg.superlu import SingularError
-from .._linalg.threads import split
+from .._runtime.errors import ACCURACY, ConvergenceError, SingularError
+from .._runtime.rows import largest_ratio, probes
+from .._runtime.threads import split
+from .._runtime.types import Array, Mask, Product
 from .._sensitivity import Response
 from .optimality import OptimalitySystem, optimality_systems
 from .reduced import Linearization
@@ -23,7 +23,6 @@ SYSTEM = "The optimality system"
 HESSIAN = "The reduced Hessian"
 FEW = 500  # controls; up to here H may be formed, if the states are ten times as many
 COLUMNS = 32  # of H, formed at once
-SMALL = 2**23  # entries, or 64 MiB; an S up to this size is kept, and replaces solves with c_u
 
 
 class Factorized(Response):
@@ -32,21 +31,23 @@ class Factorized(Response):
     at: Linearization
     error: float  # of a solve with H, relatively
 
-    def cotangent(self, Y: Array) -> Array:
-        return self.at.cotangent(Y)
+    def tangent(self, V: Array) -> Array:
+        delta = self.at.discrepancy
+        return self.at.tangent(V) + (0 if delta is None else delta.derivative(V))
 
-    @abstractmethod
-    def solve_hessian(self, R: Array) -> Array:
-        """H^-1 R."""
+    def cotangent(self, Y: Array) -> Array:
+        delta = self.at.discrepancy
+        return self.at.cotangent(Y) + (0 if delta is None else delta.derivative_transposed(Y))
 
 
 def factorized(at: Linearization, free: Mask) -> Factorized:
     """H on the free controls, factorized in whichever way is cheaper. The others stay zero."""
     m, n = len(at.u), int(free.sum())
-    kind = _FewControls if n == 0 or (n <= FEW and 10 * n < m) else _ManyControls
+    if n == 0 or (n <= FEW and 10 * n < m):
+        return _FewControls(at, free)
     if at.discrepancy is None or not at.discrepancy.slopes.any():
-        return kind(at, free)
-    return _Sloped(at, free, at.discrepancy, kind)
+        return _ManyControls(at, free)
+    return _Sloped(at, free, at.discrepancy)
 
 
 class _Formed(NamedTuple):
@@ -55,7 +56,6 @@ class _Formed(NamedTuple):
     at: ref[Linearization]  # weak, since the linearization leads back here
     free: Mask
     factors: Cholesky
-    S: Array | None
 
 
 def _columns(product: Product, count: int) -> Array:
@@ -65,18 +65,15 @@ def _columns(product: Product, count: int) -> Array:
 
 
 class _FewControls(Factorized):
-    """H is formed, a few columns at a time. So is S, if it is small."""
+    """H is formed, a few columns at a time."""
 
     def __init__(self, at: Linearization, free: Mask) -> None:
-        self.free = free
+        self.at, self.free = at, free
         kept = at.problem.hessian_factors
         if not (isinstance(kept, _Formed) and kept.at() is at and np.array_equal(kept.free, free)):
-            is_small = free.all() and len(at.u) * len(free) <= SMALL
-            S = _columns(at.tangent, len(free)) if is_small else None
-            H = _columns(within(at.with_dense(S).hessian, free), int(free.sum()))
-            kept = _Formed(ref(at), free.copy(), cholesky((H + H.T) / 2, HESSIAN), S)
+            H = _columns(within(at.hessian, free), int(free.sum()))
+            kept = _Formed(ref(at), free.copy(), cholesky((H + H.T) / 2, HESSIAN))
             at.problem.hessian_factors = kept
-        self.at = at.with_dense(kept.S)
         self.cholesky = kept.factors
         self.error = _inversion_error(at, free, self.solve_hessian)
         if self.error > HOPELESS:
@@ -84,13 +81,6 @@ class _FewControls(Factorized):
 
     def solve_hessian(self, R: Array) -> Array:
         return embedded(self.cholesky.solve(R[self.free]), self.free)
-
-    def solve(self, Y: Array, R: Array) -> Array:
-        return self.solve_hessian(self.at.cotangent(Y) + R)
-
-    def solve_transposed(self, R: Array) -> tuple[Array, Array]:
-        V = self.solve_hessian(R)
-        return self.at.tangent(V), V
 
 
 class _ManyControls(Factorized):
@@ -106,7 +96,7 @@ class _ManyControls(Factorized):
         self.error = self.lu.error
         self.operators = (self.lu,)
 
-    def _reuses(self, systems: list[OptimalitySystem], kept: Any) -> bool:
+    def _reuses(self, systems: list[OptimalitySystem], kept: object) -> bool:
         for system in systems:
             if isinstance(kept, LU) and are_equal(kept.matrix, system.matrix):
                 self.system, self.lu = system, kept
@@ -150,44 +140,23 @@ class _Sloped(Factorized):
     P = S' J_uu U + J_zu U, so the Sherman-Morrison-Woodbury formula accounts for it.
     """
 
-    def __init__(
-        self,
-        at: Linearization,
-        free: Mask,
-        delta: Discrepancy,
-        kind: type[_FewControls | _ManyControls],
-    ) -> None:
-        self.at, self.delta, n = at, delta, len(free)
-        if kind is _FewControls:  # H is formed whole
-            self.inner: Factorized = _FewControls(at, free)
-            self.X, self.Z = np.zeros((2, n, 0))
-        else:
-            self.inner = _ManyControls(at.without_slope(), free)
-            U, identity = delta.fields, np.eye(delta.fields.shape[1])
-            Z = np.hstack([delta.slopes, at.cotangent(at.J_uu @ U) + at.J_zu @ U])
-            C = np.block([[U.T @ (at.J_uu @ U), identity], [identity, 0 * identity]])
-            sizes = np.linalg.norm(at.units * Z, axis=0)  # so that pivoting is free of units
-            self.Z, C = Z / np.where(sizes > 0, sizes, 1), sizes[:, None] * C * sizes
-            X = self.inner.solve_hessian(self.Z)
-            self.X = X @ np.linalg.solve(np.eye(len(C)) + C @ (self.Z.T @ X), C)
+    def __init__(self, at: Linearization, free: Mask, delta: Discrepancy) -> None:
+        self.at, self.inner = at, _ManyControls(at.without_slope(), free)
+        U, identity = delta.fields, np.eye(delta.fields.shape[1])
+        Z = np.hstack([delta.slopes, at.cotangent(at.J_uu @ U) + at.J_zu @ U])
+        C = np.block([[U.T @ (at.J_uu @ U), identity], [identity, 0 * identity]])
+        sizes = np.linalg.norm(at.units * Z, axis=0)  # so that pivoting is free of units
+        self.Z, C = Z / np.where(sizes > 0, sizes, 1), sizes[:, None] * C * sizes
+        X = self.inner.solve_hessian(self.Z)
+        self.X = X @ np.linalg.solve(np.eye(len(C)) + C @ (self.Z.T @ X), C)
         self.operators = self.inner.operators
         self.error = _inversion_error(at, free, self.solve_hessian)
         if self.error > HOPELESS:
             raise _singular_hessian()
 
-    def cotangent(self, Y: Array) -> Array:
-        return self.at.cotangent(Y) + self.delta.derivative_transposed(Y)
-
     def solve_hessian(self, R: Array) -> Array:
         V = self.inner.solve_hessian(R)
         return V - self.X @ (self.Z.T @ V)
-
-    def solve(self, Y: Array, R: Array) -> Array:
-        return self.solve_hessian(self.cotangent(Y) + R)
-
-    def solve_transposed(self, R: Array) -> tuple[Array, Array]:
-        V = self.solve_hessian(R)
-        return self.at.tangent(V) + self.delta.derivative(V), V
 
 
 def _inversion_error(at: Linearization, free: Mask, solve: Product) -> float:

@@ -6,7 +6,7 @@ It costs a factorization for each of some twenty steps, however weak the regular
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.common import Array
+from .._runtime.types import Array
 from .bounds import Box
 from .factorized import Factorized, factorized
 from .reduced import Linearization

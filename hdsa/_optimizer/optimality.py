@@ -7,14 +7,14 @@ L_uu U + L_zu' V + c_u' P = Y
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.cholesky import Cholesky
-from .._linalg.common import Array, Mask, Matrix, Product, largest_ratio, signed_probes
-from .._linalg.factor import ASSEMBLY_NOISE
+from .._linalg.lu import ASSEMBLY_NOISE
+from .._runtime.rows import largest_ratio, signed_probes
+from .._runtime.types import Array, Indices, Mask, Matrix, Product
 from .reduced import Linearization
 
 WORTH_ELIMINATING = 3000  # states; with fewer, the whole system takes milliseconds
@@ -31,8 +31,8 @@ class OptimalitySystem(ABC):
         The order of the equations that makes the matrix symmetric.
     """
 
-    nodes: Any
-    symmetric_rows: Any
+    nodes: Indices | None
+    symmetric_rows: Indices | None
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -138,7 +138,7 @@ def _sparse_quotient(c_z: Matrix, L_zz: Matrix) -> Matrix | None:
     return E if misfit <= ASSEMBLY_NOISE else None
 
 
-def _driven_states(at: Linearization) -> Any:
+def _driven_states(at: Linearization) -> Indices:
     """For each control, the state whose equation it drives most. They are ordered together."""
     entries, driven = at.c_z.tocoo(), np.zeros(len(at.z), int)
     ascending = np.argsort(abs(entries.data))

@@ -1,86 +1,14 @@
-"""From a problem to its optimum, and to the sensitivity there."""
-
-import warnings
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+"""From a problem to its optimum."""
 
 from .._discrepancy import Discrepancy
-from .._linalg import checks
-from .._linalg.common import Array, ConvergenceError, Mask, warn_if_inaccurate
-from .._linalg.progress import progress_bar
-from .._sensitivity import Sensitivity
-from .bounds import Box
+from .._inputs import checks
+from .._runtime.errors import ConvergenceError, warn_if_inaccurate
+from .._runtime.progress import progress_bar
+from .bounds import Bounds, Box
 from .derivatives import require_exact_derivatives
-from .factorized import factorized
+from .optimum import ILL_CONDITIONED, Optimum
 from .problem import CheckedProblem, Problem
-from .reduced import Linearization
 from .search import Search
-
-ILL_CONDITIONED = "The Hessian or the Jacobian c_u is ill-conditioned: regularize, or coarsen."
-VANISHING = 1e-7  # a multiplier this small beside its terms is zero, at the default tol
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Optimum:
-    """A strict local minimum. It comes from `optimize`; the constructor is private.
-
-    Attributes
-    ----------
-    state : (m,)
-        The solution of the model, without any discrepancy.
-    control : (n,)
-    objective : float
-        Its value, with the discrepancy if there is one.
-    active : (n,) bool
-        Which controls sit on a bound.
-    """
-
-    state: Array
-    control: Array
-    objective: float
-    active: Mask
-    _at: Linearization
-    _box: Box
-
-    def sensitivity(self) -> Sensitivity:
-        """The derivative of this optimum, with the active controls held on their bounds.
-
-        The Hessian is factorized once, here or in `optimize`, and the optimum keeps the factors.
-        """
-        at, box = self._at, self._box
-        active = box.touches(at.z)
-        self._warn_if_one_sided(active & (box.lower < box.upper))
-        response = factorized(at, ~active)
-        warn_if_inaccurate(max(response.error, at.lu.error), "The sensitivity", ILL_CONDITIONED)
-        sensitivity = Sensitivity(
-            at.z, at.problem.mass, None, at.J_u, at.J_uu, response, at.J_zu, active=active
-        )
-        sensitivity.bounds, sensitivity.problem = (box.lower, box.upper), at.problem.problem
-        return sensitivity
-
-    def _warn_if_one_sided(self, held: Mask) -> None:
-        if not held.any():
-            return
-        at = self._at
-        terms = abs(at.J_z) + abs(at.c_z).T @ abs(at.adjoint)
-        pressure = np.where(at.z == self._box.lower, at.gradient, -at.gradient)
-        loose = np.flatnonzero(held & ((pressure <= VANISHING * terms) | at.is_noise(pressure)))
-        if loose.size:
-            warnings.warn(
-                f"Nothing presses {loose.size} of the controls against the bound that they sit on "
-                f"({np.array2string(loose, threshold=10)}): their multiplier vanishes. The "
-                "sensitivity holds them fixed, so it is only one-sided. It misses discrepancies "
-                "that would lift them off.",
-                stacklevel=3,
-            )
-
-    def __repr__(self) -> str:
-        sizes = f"{len(self.state)} states, {len(self.control)} controls"
-        if self.active.any():
-            sizes += f", {self.active.sum()} on a bound"
-        return f"<Optimum: objective {self.objective:.6g}, {sizes}>"
 
 
 def optimize(
@@ -88,7 +16,7 @@ def optimize(
     tol: float = 1e-8,
     max_iterations: int = 50,
     *,
-    bounds: Any = None,
+    bounds: Bounds = None,
     discrepancy: Discrepancy | None = None,
     check: bool = True,
     progress: bool = True,

@@ -1,20 +1,22 @@
 """Section 3.1: what a discretized problem has to provide."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._discrepancy import Discrepancy, require_discrepancy
-from .._linalg import checks
+from .._inputs import checks
 from .._linalg.cholesky import Cholesky, cholesky
-from .._linalg.common import EPS, Array, Matrix, signed_probes
-from .._linalg.factor import LU, shared_lu
+from .._linalg.lu import LU, shared_lu
 from .._linalg.operators import definite
 from .._linalg.sharing import are_equal
 from .._linalg.squared import SquaredOperator, SquaredSum
+from .._runtime.errors import NotDefiniteError
+from .._runtime.rows import EPS, signed_probes
+from .._runtime.types import Array, Matrix
 
 
 class Problem(ABC):
@@ -104,11 +106,11 @@ class CheckedProblem:
         if discrepancy is not None:
             require_discrepancy(discrepancy, "discrepancy", (len(self.state), len(self.control)))
         self.discrepancy = discrepancy
-        mass = getattr(problem, "control_mass", None)
+        mass: Matrix = getattr(problem, "control_mass", None)
         self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
         self._factors: LU | None = None
         self._regularization: tuple[Matrix, Cholesky | None] | None = None
-        self.hessian_factors: Any = None  # the last that `factorized` made, for it to find again
+        self.hessian_factors: object = None  # the last that `factorized` made, for it to find again
 
     def corrected(self, u: Array, z: Array) -> Array:
         """The state at which equation (7) takes the objective: u + delta(z)."""
@@ -131,7 +133,7 @@ class CheckedProblem:
         if self._regularization is None or not are_equal(self._regularization[0], R):
             try:
                 self._regularization = R, cholesky((R + R.T) / 2, "The regularization")
-            except checks.NotDefiniteError:
+            except NotDefiniteError:
                 self._regularization = R, None
         return self._regularization[1]
 
@@ -144,7 +146,7 @@ class CheckedProblem:
             for name, value in zip(blocks, _unpack(answer, method, list(blocks)), strict=True)
         ]
 
-    def _block(self, value: Any, name: str, axes: str) -> Matrix:
+    def _block(self, value: object, name: str, axes: str) -> Matrix:
         rows, columns = self.sizes[axes[0]], self.sizes[axes[-1]]
         if len(axes) == 1:
             return np.zeros(rows) if value is None else checks.vector(value, name, rows)
@@ -159,7 +161,7 @@ class CheckedProblem:
         return SquaredSum(None, matrix) if is_regularization else matrix
 
 
-def _unpack(answer: Any, method: str, names: list[str]) -> Any:
+def _unpack(answer: object, method: str, names: list[str]) -> Sequence[object]:
     if not isinstance(answer, tuple | list) or len(answer) != len(names):
         raise ValueError(f"{method} must return ({', '.join(names)}), not {answer!r:.60}.")
     return answer

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._linalg import checks
-from .._linalg.common import Array, ConvergenceError, Mask
 from .._linalg.krylov import conjugate_directions
 from .._linalg.subspace import embedded, within
+from .._runtime.errors import ConvergenceError, NotDefiniteError
+from .._runtime.types import Array, Mask
 from .bounds import Box
 from .factorized import factorized
 from .interior import interior_point
@@ -65,7 +65,7 @@ class Quadratic:
             self.cg_is_enough = False
         try:
             direct = factorized(at, free).solve_hessian(load[:, None])[:, 0]
-        except (checks.NotDefiniteError, ConvergenceError):
+        except (NotDefiniteError, ConvergenceError):
             return step, False
         return (direct, True) if direct @ load > 0 else (step, False)
 

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.common import EPS, Array, Mask, Product, signed_probes
 from .._linalg.scaling import estimated_units
+from .._runtime.rows import EPS, signed_probes
+from .._runtime.types import Array, Mask, Product
 from .problem import CheckedProblem
 from .state import NOISE_MARGIN
 
@@ -26,8 +27,6 @@ class Linearization:
         About diag(H)^-1/2. The mass matrix cannot stand in for it, since a user may well weigh a
         length and a pressure alike there. Those of an earlier point will do.
     """
-
-    S: Array | None = None  # the state's Jacobian, in a copy from `with_dense`
 
     def __init__(
         self, problem: CheckedProblem, u: Array, z: Array, units: Array | None = None
@@ -70,22 +69,12 @@ class Linearization:
         damped.units = (self.units**-2 + diagonal[:, None]) ** -0.5
         return damped
 
-    def with_dense(self, S: Array | None) -> Self:
-        """The same, but multiplying by S, if it is given, instead of solving with c_u."""
-        dense = copy(self)
-        dense.S = S
-        return dense
-
     def tangent(self, V: Array) -> Array:
         """S V."""
-        if self.S is not None:
-            return self.S @ V
         return -self.lu.solve(self.c_z @ V)
 
     def cotangent(self, Y: Array) -> Array:
         """S' Y."""
-        if self.S is not None:
-            return self.S.T @ Y
         return -(self.c_z.T @ self.lu.solve(Y, "T"))
 
     def hessian(self, V: Array) -> Array:

@@ -6,8 +6,9 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import checks
-from .._linalg.common import EPS, Array, ConvergenceError
+from .._runtime.errors import ConvergenceError, NotFiniteError
+from .._runtime.rows import EPS
+from .._runtime.types import Array
 from .bounds import Box
 from .problem import CheckedProblem
 from .quadratic import CG_TOLERANCE
@@ -63,9 +64,7 @@ class Search:
         """A control and its state. A discrepancy knows the optimum that it perturbs."""
         if self.problem.discrepancy is not None:
             z = self.box.clip(self.problem.discrepancy.control)
-            with suppress(
-                ConvergenceError, checks.NotFiniteError
-            ):  # too far from the state's guess
+            with suppress(ConvergenceError, NotFiniteError):  # too far from the state's guess
                 return Newton(self.problem, z).solve(self.u), z
         return Newton(self.problem, self.z).solve(self.u), self.z
 
@@ -128,7 +127,7 @@ def _line_search(
         try:
             u = Newton(at.problem, z).solve(at.u + length * state_step, at.jacobian)
             value = at.problem.objective(at.problem.corrected(u, z), z)
-        except (ConvergenceError, checks.NotFiniteError):
+        except (ConvergenceError, NotFiniteError):
             length /= 4
             continue
         if value <= objective + ARMIJO * length * slope + rounding:

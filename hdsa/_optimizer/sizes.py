@@ -9,8 +9,10 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.common import Array, ConvergenceError, Mask, Matrix, Product, probes
-from .._linalg.factor import LU, shared_lu
+from .._linalg.lu import LU, shared_lu
+from .._runtime.errors import ConvergenceError
+from .._runtime.rows import probes
+from .._runtime.types import Array, Mask, Matrix, Product
 from .problem import CheckedProblem
 
 OUTSIDE_DOMAIN = (ValueError, ArithmeticError, RuntimeError)  # NaN, overflow, a failed inner solve

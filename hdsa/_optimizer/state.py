@@ -1,21 +1,19 @@
 """The solution operator: solve c(u, z) = 0 for the state."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._linalg import checks
-from .._linalg.common import (
+from .._inputs import checks
+from .._runtime.errors import (
     ACCURACY,
-    EPS,
-    Array,
     ConvergenceError,
-    largest_ratio,
-    signed_probes,
+    NotFiniteError,
+    SingularError,
     warn_if_inaccurate,
 )
-from .._linalg.superlu import SingularError
+from .._runtime.rows import EPS, largest_ratio, signed_probes
+from .._runtime.types import Array, Numbers
 from .problem import JACOBIAN, CheckedProblem, Jacobian, Problem
 
 TOLERANCE = 1e-12  # of a step, beside the unknowns that share an equation with it
@@ -27,7 +25,7 @@ MAX_STEPS = 200
 NUDGE = 1e4 * EPS  # a relative change that float64 resolves well, and float32 not at all
 
 
-def solve_state(problem: Problem, control: Any, guess: Any = None) -> Array:
+def solve_state(problem: Problem, control: Numbers, guess: Numbers | None = None) -> Array:
     """Run the model: the state that solves its equation for the given control.
 
     Parameters
@@ -148,7 +146,7 @@ class Newton:
         """The iterate after part of a step, and its step's size beside the present one's."""
         try:
             trial = self._at(now.u + length * now.step)
-        except checks.NotFiniteError:
+        except NotFiniteError:
             trial = _Iterate(now.u, now.residual, np.full(len(now.u), np.inf))
         return trial, self._shrinkage(now, trial)
 
@@ -187,7 +185,7 @@ class Newton:
         nudge = NUDGE * now.u * signed_probes(len(now.u))[:, 0]
         try:
             ahead, behind = (self.problem.residual(now.u + d, self.z) for d in (nudge, -nudge))
-        except checks.NotFiniteError:
+        except NotFiniteError:
             return False
         expected = self.jacobian.lu.magnitudes @ abs(nudge)
         visible = expected > 100 * EPS * abs(now.residual)

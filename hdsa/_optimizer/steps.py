@@ -1,6 +1,7 @@
 """Choose a step: Gauss-Newton's far from the optimum, and Newton's near it."""
 
-from .._linalg.common import Array, Mask, probes
+from .._runtime.rows import probes
+from .._runtime.types import Array, Mask
 from .bounds import Box
 from .quadratic import Quadratic
 from .reduced import Linearization

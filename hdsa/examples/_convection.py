@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 from skfem import Basis, BilinearForm, ElementQuad1, LinearForm
+from skfem.element import DiscreteField
 from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
-from .._linalg import checks
-from .._linalg.common import Array, Matrix
-from .._optimizer.optimize import Optimum
+from .._inputs import checks
+from .._optimizer.optimum import Optimum
+from .._runtime.types import Array, Matrix
 from .._weights import Weights
 from ._shared import (
     QuadraticObjective,
@@ -22,12 +23,12 @@ from ._shared import (
 
 
 @BilinearForm
-def transport(u: Any, v: Any, w: Any) -> Any:
+def transport(u: DiscreteField, v: DiscreteField, w: Any) -> Array:
     return dot(w.diffusion * grad(u), grad(v)) + dot(w.velocity, grad(u)) * v
 
 
 @LinearForm
-def reaction(v: Any, w: Any) -> Any:
+def reaction(v: DiscreteField, w: Any) -> Array:
     return (w.u**3 + w.u) * v
 
 
@@ -52,7 +53,7 @@ class ConvectionDiffusionReaction(QuadraticObjective):
     def __init__(
         self,
         cells: int = 99,
-        diffusion: float | Callable[[Array], Any] = 1,
+        diffusion: float | Callable[[Array], Matrix] = 1,
         beta1: float = 1e-6,
         beta2: float = 1e-6,
     ) -> None:

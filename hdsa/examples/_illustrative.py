@@ -4,9 +4,9 @@ import numpy as np
 from skfem import Basis, BilinearForm, ElementLineP1, ElementLineP2, MeshLine
 from skfem.models import laplace, mass
 
-from .._linalg import checks
-from .._linalg.common import Array, Matrix
-from .._linalg.factor import LU
+from .._inputs import checks
+from .._linalg.lu import LU
+from .._runtime.types import Array, Matrix
 from ._shared import QuadraticObjective, dirichlet_rows
 
 

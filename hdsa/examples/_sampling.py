@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from math import ceil, sqrt
-from typing import Any
 
 import numpy as np
-from skfem import CellBasis, ElementH1, ElementTriP1
+from skfem import AbstractBasis, CellBasis, ElementH1, ElementTriP1
 
-from .._linalg.common import Array
+from .._runtime.types import Array, Indices, Numbers
 
 SAMPLES_ACROSS = 48  # a coarser mesh has its elements subdivided, so that curves look like curves
 ROUNDING = 1e-12  # relative; values that are closer than this count as equal
@@ -30,10 +29,10 @@ class Triangles:
     x1: Array
     x2: Array
     values: Array
-    corners: Any
+    corners: Indices
 
 
-def checked(basis: Any, values: Any, name: str) -> Array:
+def checked(basis: AbstractBasis, values: Numbers, name: str) -> Array:
     """The coefficients of a real scalar field in the plane, or an error that says what is wrong."""
     if not isinstance(basis, CellBasis):
         raise TypeError(
@@ -70,7 +69,7 @@ def checked(basis: Any, values: Any, name: str) -> Array:
     return values.astype(float)
 
 
-def triangles(basis: Any, values: Array) -> Triangles:
+def triangles(basis: AbstractBasis, values: Array) -> Triangles:
     """The field on pieces of its elements. Elements share no points, so that jumps stay sharp."""
     mesh = basis.mesh
     if type(basis.elem) is ElementTriP1 and mesh.affine and basis.tind is None:
@@ -82,7 +81,7 @@ def triangles(basis: Any, values: Array) -> Triangles:
     return Triangles(x1.ravel(), x2.ravel(), samples.ravel(), corners)
 
 
-def grid(basis: Any, values: Array) -> Grid | None:
+def grid(basis: AbstractBasis, values: Array) -> Grid | None:
     """The field on a grid, which draws faster, if it is continuous on rows of rectangles."""
     if _on_triangles(basis):
         return None
@@ -127,11 +126,11 @@ def resampled(field: Triangles, count: int) -> Grid:
     return Grid(ticks[0], ticks[1], table)
 
 
-def _on_triangles(basis: Any) -> bool:
+def _on_triangles(basis: AbstractBasis) -> bool:
     return bool(basis.mesh.refdom.nnodes == 3)
 
 
-def _parts(basis: Any) -> int:
+def _parts(basis: AbstractBasis) -> int:
     """Into how many parts to cut an element's side: a multiple of the degree, to meet its nodes."""
     degree = max(1, basis.elem.maxdeg, basis.mesh.elem.maxdeg)
     if not _on_triangles(basis):
@@ -139,7 +138,7 @@ def _parts(basis: Any) -> int:
     return degree * ceil(SAMPLES_ACROSS / (degree * sqrt(basis.nelems)))
 
 
-def _subdivided(basis: Any) -> tuple[Array, Any]:
+def _subdivided(basis: AbstractBasis) -> tuple[Array, Indices]:
     """Evenly spaced points of the reference element, and the triangles between them."""
     parts = _parts(basis)
     i, j = np.indices((parts + 1, parts + 1)).reshape(2, -1)
@@ -151,7 +150,7 @@ def _subdivided(basis: Any) -> tuple[Array, Any]:
     return np.array([i, j])[:, kept] / parts, renumbered[corners[kept[corners].all(axis=1)]]
 
 
-def _evaluate(basis: Any, values: Array, local: Array) -> tuple[Array, Array]:
+def _evaluate(basis: AbstractBasis, values: Array, local: Array) -> tuple[Array, Array]:
     """Coordinates and values, indexed by (element, point), at points of the reference element."""
     # Basis.refinterp does this too, but fails on curved meshes and on subdomains.
     element, points = basis.elem, basis.mapping.F(local, tind=basis.tind)
@@ -165,7 +164,7 @@ def _evaluate(basis: Any, values: Array, local: Array) -> tuple[Array, Array]:
     return points, samples
 
 
-def _grid_lines(x: Array) -> tuple[Array, Any]:
+def _grid_lines(x: Array) -> tuple[Array, Indices]:
     """The distinct values of a coordinate, and which of them each point has."""
     rounded = ((x - x.min()) / np.ptp(x)).round(DIGITS)
     distinct = np.unique(rounded)

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from skfem import BilinearForm, MeshQuad
+from skfem import AbstractBasis, BilinearForm, Mesh, MeshQuad
+from skfem.element import DiscreteField
 
-from .._linalg import checks, memory
-from .._linalg.common import Array, Matrix
-from .._optimizer.optimize import Optimum
+from .._inputs import checks
+from .._optimizer.optimum import Optimum
 from .._optimizer.problem import Problem
+from .._runtime import memory
+from .._runtime.types import Array, Mask, Matrix
 
 
 class QuadraticObjective(Problem):
@@ -43,14 +45,14 @@ class QuadraticObjective(Problem):
         return f"<{type(self).__name__}: {self.cells} cells, {m} states, {n} controls>"
 
 
-def unit_square(cells: int) -> Any:
+def unit_square(cells: int) -> Mesh:
     """cells x cells equal squares."""
     memory.require(2000 * cells**2, "cells", cells)
     ticks = np.linspace(0, 1, cells + 1)
     return MeshQuad.init_tensor(ticks, ticks)
 
 
-def dirichlet_rows(fixed: Any) -> tuple[Matrix, Matrix]:
+def dirichlet_rows(fixed: Mask) -> tuple[Matrix, Matrix]:
     """From a mask of the fixed unknowns, the projections on the free rows and on the fixed ones."""
     return sp.diags_array(1.0 - fixed).tocsr(), sp.diags_array(1.0 * fixed).tocsr()
 
@@ -61,7 +63,7 @@ def elliptic_precision(stiffness: Matrix, mass: Matrix, alpha: float, beta: floa
     return (beta * stiffness + mass) / alpha**2
 
 
-def on_grid(basis: Any, values: Array) -> tuple[tuple[Array, Array], Array]:
+def on_grid(basis: AbstractBasis, values: Array) -> tuple[tuple[Array, Array], Array]:
     """The ticks of a square mesh's nodes, and the nodal values indexed by (x1, x2)."""
     x1, x2 = basis.doflocs.round(12)
     ticks = np.unique(x1)
@@ -69,5 +71,5 @@ def on_grid(basis: Any, values: Array) -> tuple[tuple[Array, Array], Array]:
 
 
 @BilinearForm
-def weighted_mass(trial: Any, test: Any, w: Any) -> Any:
+def weighted_mass(trial: DiscreteField, test: DiscreteField, w: Any) -> Array:
     return w.weight * trial * test

@@ -4,21 +4,16 @@ from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
-from skfem import Basis, BilinearForm, ElementQuad1, ElementQuad2
+from skfem import AbstractBasis, Basis, BilinearForm, CellBasis, ElementQuad1, ElementQuad2
 from skfem.models import laplace, mass
 
-from .._linalg import checks
-from .._linalg.common import Array, Matrix
+from .._inputs import checks
 from .._linalg.squared import squared
-from .._optimizer.optimize import Optimum, optimize
+from .._optimizer.optimize import optimize
+from .._optimizer.optimum import Optimum
+from .._runtime.types import Array, Matrix
 from .._weights import Weights
-from ._shared import (
-    QuadraticObjective,
-    dirichlet_rows,
-    elliptic_precision,
-    on_grid,
-    unit_square,
-)
+from ._shared import QuadraticObjective, dirichlet_rows, elliptic_precision, on_grid, unit_square
 
 COARSE = 12  # a finer mesh starts from the optimum on this one
 CARRIED = (0, 1, 3)  # of v1, v2, p and T, the fields that the flow transports
@@ -29,7 +24,7 @@ def derivative(axis: int) -> Any:
     return BilinearForm(lambda trial, test, _: trial.grad[axis] * test)
 
 
-def evaluation(basis: Any, shapes: list[Array]) -> Matrix:
+def evaluation(basis: AbstractBasis, shapes: list[Array]) -> Matrix:
     """The matrix from coefficients to quadrature points, given each shape function's values."""
     points = np.arange(basis.dx.size).reshape(basis.dx.shape)
     rows, columns = np.broadcast_arrays(points, basis.element_dofs[:, :, None])
@@ -147,7 +142,7 @@ class ThermalFluid(QuadraticObjective):
         self._free, self._fixed = dirichlet_rows(np.r_[boundary, boundary, origin, inflow | bottom])
         self._boundary_values = np.r_[0 * x1, profile, 0 * origin, bottom]
 
-    def fields(self, u: Array) -> dict[str, tuple[Any, Array]]:
+    def fields(self, u: Array) -> dict[str, tuple[CellBasis, Array]]:
         """Split a state: "v1", "v2", "p" and "T" each map to a skfem.Basis and its coefficients."""
         parts = np.split(checks.vector(u, "u", len(self._target)), self._starts)
         return dict(zip(["v1", "v2", "p", "T"], zip(self._bases, parts, strict=True), strict=True))

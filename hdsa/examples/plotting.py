@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
+from skfem import AbstractBasis
 
-from .._linalg import checks
-from .._linalg.common import Array
+from .._inputs import checks
+from .._runtime.types import Array
 from . import _sampling as sampling
 from ._sampling import ROUNDING, Grid, Triangles
 
@@ -22,7 +23,9 @@ _MARGIN = 0.1  # of a constant field's value, by which its colour bar reaches to
 _STREAM_POINTS = 200  # along each side of the even grid that streamlines are traced on
 
 
-def field(ax: Axes, basis: Any, values: Array, title: str = "", limit: float | None = None) -> None:
+def field(
+    ax: Axes, basis: AbstractBasis, values: Array, title: str = "", limit: float | None = None
+) -> None:
     """Filled contours of a scalar field, with a colour bar.
 
     `basis` is a scikit-fem basis on triangles or quadrilaterals, straight or curved, and `values`
@@ -44,7 +47,7 @@ def field(ax: Axes, basis: Any, values: Array, title: str = "", limit: float | N
     _finish(ax, _fill(ax, samples, levels, colours), title)
 
 
-def flow(ax: Axes, basis: Any, v1: Array, v2: Array, title: str = "") -> None:
+def flow(ax: Axes, basis: AbstractBasis, v1: Array, v2: Array, title: str = "") -> None:
     """Streamlines over the speed. Both components are on one scalar basis, as in `field`."""
     v1, v2 = sampling.checked(basis, v1, "v1"), sampling.checked(basis, v2, "v2")
     first, second = _sampled(basis, v1), _sampled(basis, v2)
@@ -68,7 +71,7 @@ def flow(ax: Axes, basis: Any, v1: Array, v2: Array, title: str = "") -> None:
     _finish(ax, contours, title, "speed")
 
 
-def _sampled(basis: Any, values: Array) -> Grid | Triangles:
+def _sampled(basis: AbstractBasis, values: Array) -> Grid | Triangles:
     return sampling.grid(basis, values) or sampling.triangles(basis, values)
 
 

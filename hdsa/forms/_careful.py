@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
+from ._field import Traced
+
 LARGE = 50  # an exponent up to here is left as it is: its square and cube are still finite
 ROOTS = ("sqrt", "cbrt", "pow")
 
@@ -18,20 +20,20 @@ ROOTS = ("sqrt", "cbrt", "pow")
 class Wide(NamedTuple):
     """The number mantissa * exp(scale). Only the mantissa is differentiated."""
 
-    mantissa: Any
-    scale: Any
+    mantissa: Traced
+    scale: Traced
 
 
-def replay(record: ClosedJaxpr, tiny: float, *arguments: Any) -> list[Any]:
+def replay(record: ClosedJaxpr, tiny: float, *arguments: Traced) -> list[Traced]:
     """The results of a recorded function, with `tiny` in place of each zero under a root."""
     return [_plain(result) for result in _run(record, tiny, arguments)]
 
 
-def _run(record: ClosedJaxpr, tiny: float, arguments: Any) -> list[Any]:
+def _run(record: ClosedJaxpr, tiny: float, arguments: Traced) -> list[Traced]:
     program = record.jaxpr
     known = dict(zip(program.constvars + program.invars, [*record.consts, *arguments], strict=True))
 
-    def read(variables: Any) -> list[Any]:
+    def read(variables: Any) -> list[Traced]:
         return [each.val if isinstance(each, Literal) else known[each] for each in variables]
 
     for step in program.eqns:
@@ -49,12 +51,12 @@ def _run(record: ClosedJaxpr, tiny: float, arguments: Any) -> list[Any]:
     return read(program.outvars)
 
 
-def _as_recorded(step: Any, inputs: list[Any]) -> list[Any]:
+def _as_recorded(step: Any, inputs: list[Traced]) -> list[Traced]:
     results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
     return results if step.primitive.multiple_results else [results]
 
 
-def _widely(name: str, inputs: list[Any], options: dict[str, Any]) -> Any:
+def _widely(name: str, inputs: list[Traced], options: dict[str, Any]) -> Any:
     """The result of a step that makes or takes a wide number, or None for any other step."""
     first = inputs[0] if inputs else None
     if name == "exp":
@@ -88,7 +90,7 @@ def _widely(name: str, inputs: list[Any], options: dict[str, Any]) -> Any:
     return None
 
 
-def _exp(x: Any) -> Wide:
+def _exp(x: Traced) -> Wide:
     scale = lax.stop_gradient(jnp.where((abs(x) > LARGE) & jnp.isfinite(x), x, 0))
     return Wide(jnp.exp(x - scale), scale)
 
@@ -100,5 +102,5 @@ def _sum(a: Wide, b: Wide) -> Wide:
     )
 
 
-def _plain(x: Any) -> Any:
+def _plain(x: Traced) -> Traced:
     return x.mantissa * jnp.exp(x.scale) if isinstance(x, Wide) else x

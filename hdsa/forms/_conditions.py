@@ -1,17 +1,20 @@
 """What an objective has beside its integrals: point observations and a regularization."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from skfem import AbstractBasis
 
-from .._linalg import checks
-from .._linalg.common import Array, Matrix
+from .._inputs import checks
 from .._linalg.squared import SquaredOperator, SquaredSum
+from .._runtime.types import Array, Matrix, Numbers
 from ._points import evaluation, locate
 
+Observations: TypeAlias = tuple[Matrix, Matrix, Matrix]  # points, values and noise
 
-def misfit(basis: Any, observations: Any) -> tuple[Matrix, Array]:
+
+def misfit(basis: AbstractBasis, observations: Observations | None) -> tuple[Matrix, Array]:
     """B and d, both divided by the noise, so that the misfit is |B u - d|^2 / 2."""
     if observations is None:
         return sp.csr_array((0, basis.N)), np.zeros(0)
@@ -40,9 +43,9 @@ def misfit(basis: Any, observations: Any) -> tuple[Matrix, Array]:
     return sp.diags_array(weights) @ B, weights * values.ravel()
 
 
-def _probes(basis: Any, points: Any) -> Matrix:
+def _probes(basis: AbstractBasis, given: Numbers) -> Matrix:
     dimension = basis.mesh.dim()
-    points = np.atleast_2d(checks.numbers(points, "The points of observations"))
+    points = np.atleast_2d(checks.numbers(given, "The points of observations"))
     if points.ndim != 2 or len(points) != dimension:
         raise ValueError(
             f"The points of observations have shape {points.shape}. Pass ({dimension}, count), "
@@ -58,7 +61,7 @@ def _probes(basis: Any, points: Any) -> Matrix:
     return sp.vstack(evaluation(basis, cells, X), "csr")
 
 
-def penalty(regularization: Any, size: int) -> Any:
+def penalty(regularization: Matrix, size: int) -> Matrix:
     """R: a sparse matrix, what `squared` made, or their sum."""
     if regularization is None:
         return sp.csr_array((size, size))
@@ -69,7 +72,7 @@ def penalty(regularization: Any, size: int) -> Any:
     return checks.symmetric(R, "regularization")
 
 
-def plus(R: Any, matrix: Matrix) -> Any:
+def plus(R: Matrix, matrix: Matrix) -> Matrix:
     """What `penalty` returns, plus a sparse matrix."""
     if isinstance(R, SquaredSum):
         return SquaredSum(R.squared, R.sparse + matrix)

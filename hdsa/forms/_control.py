@@ -1,13 +1,11 @@
 """The kinds of control: a field on cells, a field on facets, or a few numbers."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
-from skfem import CellBasis, FacetBasis, InteriorFacetBasis
+from skfem import AbstractBasis, CellBasis, FacetBasis, InteriorFacetBasis, Mesh
 
-from .._linalg import checks
-from .._linalg.common import Matrix
+from .._inputs import checks
+from .._runtime.types import Array, Indices, Matrix
 from ._jumps import jump_stiffness
 from ._mesh import Facets, first_copies
 from ._space import Space, arrays_of, gram
@@ -16,7 +14,7 @@ SLOPES = ("grad", "div", "curl")  # an element has a gradient, or else one of th
 OFF_THE_FACET = 1e-8  # of the largest basis function: a trace this small is rounding
 
 
-def on_points_of(target: Any, basis: Any) -> Any:
+def on_points_of(target: AbstractBasis, basis: AbstractBasis) -> AbstractBasis:
     """The functions of `basis`, on the elements and quadrature points of the basis `target`."""
     if basis is target:
         return basis
@@ -26,7 +24,7 @@ def on_points_of(target: Any, basis: Any) -> Any:
     return CellBasis(target.mesh, basis.elem, **shared)
 
 
-def require_same_mesh(basis: Any, name: str, mesh: Any) -> None:
+def require_same_mesh(basis: AbstractBasis, name: str, mesh: Mesh) -> None:
     other = basis.mesh
     if not (np.array_equal(other.t, mesh.t) and np.array_equal(other.doflocs, mesh.doflocs)):
         raise ValueError(
@@ -47,7 +45,7 @@ class Parameters:
     def __init__(self, count: int) -> None:
         self.size = checks.integer(count, "control_basis", 1)
 
-    def space(self, target: Any) -> Space:
+    def space(self, target: AbstractBasis) -> Space:
         shape = (self.size, *target.dx.shape)
         units = np.eye(self.size)[:, :, None, None]
         functions = [[{"value": np.broadcast_to(unit, shape)}] for unit in units]
@@ -60,14 +58,14 @@ class Parameters:
     def stiffness(self) -> None:
         return None
 
-    def is_whole(self, values: Any) -> bool:
+    def is_whole(self, values: Matrix) -> bool:
         return False
 
 
 class Distributed:
     """A field on the cells or facets of a basis. It has their unknowns, and is zero elsewhere."""
 
-    def __init__(self, basis: Any) -> None:
+    def __init__(self, basis: AbstractBasis) -> None:
         if basis.nelems == 0:
             raise ValueError("control_basis has no cells or facets. Check how they are selected.")
         self.basis = basis = basis if isinstance(basis, FacetBasis) else _on_first_copies(basis)
@@ -75,7 +73,7 @@ class Distributed:
         self.dofs = np.unique(basis.element_dofs) if self.facets is None else _facet_dofs(basis)
         self.size = len(self.dofs)
 
-    def space(self, target: Any) -> Space | None:
+    def space(self, target: AbstractBasis) -> Space | None:
         """The control on the elements of another basis. A boundary control has none on cells."""
         if self.facets is not None and not isinstance(target, FacetBasis):
             return None
@@ -99,7 +97,7 @@ class Distributed:
     def stiffness(self) -> Matrix:
         return self._gram(SLOPES) + jump_stiffness(self.basis)[self.dofs][:, self.dofs]
 
-    def is_whole(self, values: Any) -> bool:
+    def is_whole(self, values: Matrix) -> bool:
         """Whether these are values for the whole basis, of which the control may hold a part."""
         return bool(np.shape(values) == (self.basis.N,))
 
@@ -109,7 +107,7 @@ class Distributed:
         return gram(space, self.basis.dx, kinds)
 
 
-def _on_first_copies(basis: Any) -> Any:
+def _on_first_copies(basis: AbstractBasis) -> AbstractBasis:
     """The same basis, with each cell that the mesh lists twice replaced by its first copy."""
     first = first_copies(basis.mesh)
     if np.array_equal(first, np.arange(len(first))):
@@ -117,7 +115,7 @@ def _on_first_copies(basis: Any) -> Any:
     return basis.with_elements(np.unique(first if basis.tind is None else first[basis.tind]))
 
 
-def _facet_dofs(basis: Any) -> Any:
+def _facet_dofs(basis: AbstractBasis) -> Indices:
     """The unknowns on the facets or, of a discontinuous element, those that are felt there."""
     dofs = basis.get_dofs(np.asarray(basis.find)).flatten()
     if len(dofs):
@@ -127,7 +125,7 @@ def _facet_dofs(basis: Any) -> Any:
     return np.unique(basis.element_dofs[sizes > OFF_THE_FACET * sizes.max(axis=0)])
 
 
-def _trace(field: dict[str, Any], normals: Any) -> dict[str, Any]:
+def _trace(field: dict[str, Array], normals: Array) -> dict[str, Array]:
     """What a field has that lives on facets alone: its value, and its gradient along them."""
     if "grad" not in field:
         return {"value": field["value"]}
@@ -135,7 +133,7 @@ def _trace(field: dict[str, Any], normals: Any) -> dict[str, Any]:
     return {"value": field["value"], "grad": field["grad"] - across}
 
 
-def control_of(control_basis: Any, mesh: Any) -> Parameters | Distributed:
+def control_of(control_basis: AbstractBasis | int, mesh: Mesh) -> Parameters | Distributed:
     if isinstance(control_basis, int | np.integer):
         return Parameters(int(control_basis))
     if not isinstance(control_basis, CellBasis | FacetBasis):

@@ -2,12 +2,13 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+Traced: TypeAlias = jax.Array  # a value at a point, while JAX records the integrand
 DERIVATIVES = ("grad", "div", "curl", "hess", "grad3", "grad4", "grad5", "grad6")
 # scikit-fem's helpers expect two last axes: elements and quadrature points. Axes of length one
 # broadcast against anything, so mistakes in shapes show only in a rehearsal with other lengths.
@@ -27,7 +28,7 @@ def traced(value: Any) -> Any:
     return value
 
 
-def _call(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _call(function: Callable[..., Any], *arguments: Traced, **options: Any) -> Any:
     options = {name: traced(value) for name, value in options.items()}
     result = function(*traced(arguments), **options)
     return jax.tree.map(lambda leaf: Field(leaf) if isinstance(leaf, jax.Array) else leaf, result)
@@ -54,7 +55,7 @@ class Field:
     It has no length and no `__array__`, so that `np.array([a, b])` keeps fields as objects.
     """
 
-    def __init__(self, array: Any, **derivatives: Any) -> None:
+    def __init__(self, array: Traced, **derivatives: Any) -> None:
         self.array = array
         for name in DERIVATIVES:
             derivative = derivatives.get(name)
@@ -86,7 +87,7 @@ class Field:
     def __jax_array__(self) -> Any:
         return self.array
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Traced, **options: Any) -> Any:
         if "out" in options:  # array += field
             raise TypeError("a NumPy array cannot hold a field, so write a = a + b for a += b")
         function = _counterpart(ufunc.__name__)
@@ -94,7 +95,7 @@ class Field:
             function = getattr(function, method)
         return _call(function, *arguments, **options)
 
-    def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, _: Any, arguments: Traced, options: Any) -> Any:
         if function in (np.shape, np.ndim):
             return getattr(self, function.__name__)
         if function is np.einsum:  # as in dot([1, 0], grad(u)); JAX takes no lists

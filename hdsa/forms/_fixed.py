@@ -1,7 +1,6 @@
 """The unknowns with given values."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import spsolve
@@ -10,15 +9,15 @@ from skfem.assembly.dofs import DofsView
 from skfem.models import mass
 from skfem.quadrature import get_quadrature
 
-from .._linalg import checks
-from .._linalg.common import Array, Indices, Mask
+from .._inputs import checks
+from .._runtime.types import Array, Indices, Mask, Matrix
 from ._mesh import Facets
 from ._points import scalar_parts
 
 WHOLE_STATE = "Pass a whole state instead, such as state_basis.project(function)."
 
 
-def fixed_values(basis: CellBasis, listed: Indices, values: Any) -> Array:
+def fixed_values(basis: CellBasis, listed: Indices, values: Matrix) -> Array:
     """A state that has the given values at the listed unknowns, and zeros elsewhere."""
     if callable(values):
         values = _from_function(basis, values, listed)
@@ -39,7 +38,7 @@ def fixed_values(basis: CellBasis, listed: Indices, values: Any) -> Array:
     return state
 
 
-def listed_unknowns(basis: CellBasis, fixed: Any) -> Indices:
+def listed_unknowns(basis: CellBasis, fixed: DofsView) -> Indices:
     """The unknowns that `fixed` names, in its order."""
     if fixed is None:
         return np.zeros(0, dtype=int)
@@ -89,7 +88,7 @@ def _one(basis: CellBasis, listed: Indices) -> Array:
     return one
 
 
-def _from_function(basis: CellBasis, function: Callable[[Array], Any], listed: Indices) -> Array:
+def _from_function(basis: CellBasis, function: Callable[[Array], Matrix], listed: Indices) -> Array:
     """A state that follows a function of x, with a row for each component, where it is listed."""
     parts, state = scalar_parts(basis), np.zeros(basis.N)
     is_listed = np.isin(np.arange(basis.N), listed)

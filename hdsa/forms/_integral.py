@@ -1,13 +1,12 @@
 """One integral, over cells or facets, with its derivatives in the coefficients."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._linalg.checks import NotFiniteError
-from .._linalg.common import Array, Matrix
-from ._integrand import Integrand
+from .._runtime.errors import NotFiniteError
+from .._runtime.types import Array, Matrix
+from ._integrand import Formula, Integrand, Kernel
 from ._region import Region
 from ._space import Assembly, Space, chunks
 
@@ -19,7 +18,7 @@ TINY = 1e-120, 1e-100  # under a root; a result that grows toward the first has 
 class Integral:
     """An integrand on a region."""
 
-    def __init__(self, name: str, function: Any, region: Region, is_equation: bool) -> None:
+    def __init__(self, name: str, function: Formula, region: Region, is_equation: bool) -> None:
         self.name, self.dx, self.x = name, region.dx, region.x
         self.state, self.control = region.state, region.control
         data = {key: space for key, (space, _) in region.data.items()}
@@ -56,7 +55,9 @@ class Integral:
         densities = self._densities(self.integrand.hessian, u, z, adjoint)
         return self._blocks(densities, [(0, 0), (1, 0), (1, 1)])
 
-    def _blocks(self, densities: Any, pairs: list[tuple[int, int]]) -> list[Matrix]:
+    def _blocks(
+        self, densities: Iterator[tuple[slice, list[Array]]], pairs: list[tuple[int, int]]
+    ) -> list[Matrix]:
         blocks = {
             (i, j): Assembly(self.spaces[i], self.spaces[j])
             for i, j in pairs
@@ -69,7 +70,7 @@ class Integral:
 
     def _densities(
         self,
-        kernel: Callable[..., Any],
+        kernel: Kernel,
         u: Array,
         z: Array,
         test: Array | None = None,
@@ -92,7 +93,7 @@ class Integral:
 
     @np.errstate(all="ignore")
     def _mended(
-        self, result: Array, kernel: Any, index: int, arguments: tuple[Array, ...], chunk: slice
+        self, result: Array, kernel: Kernel, index: int, arguments: tuple[Array, ...], chunk: slice
     ) -> Array:
         """The result, with its NaN and infinite entries computed again, more carefully."""
         careful, shape = self.integrand.careful[kernel], (1, *arguments[0].shape[1:])

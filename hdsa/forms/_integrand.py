@@ -3,18 +3,20 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from .._linalg.common import Array
+from .._runtime.types import Array
 from ._careful import replay
-from ._field import POINT, REHEARSAL, Data, traced
+from ._field import POINT, REHEARSAL, Data, Traced, traced
 from ._space import Space
 
+Formula: TypeAlias = Callable[..., Traced]  # an integrand, as the user writes it
+Kernel: TypeAlias = Callable[..., list[Array]]  # compiled, for many points
 SHAPES = (
     "Multiply scalars with *, contract two vectors with dot and two matrices with ddot, and pass "
     "arrays that vary over the mesh through data."
@@ -45,7 +47,7 @@ class Integrand:
     def __init__(
         self,
         name: str,
-        function: Callable[..., Any],
+        function: Formula,
         is_equation: bool,
         spaces: tuple[Space, Space | None],
         data: dict[str, Space],
@@ -57,10 +59,10 @@ class Integrand:
         self._rehearse()
         record = self._recorded()
 
-        def f(*arguments: Any) -> Any:
+        def f(*arguments: Traced) -> Traced:
             return replay(record, 0.0, *arguments)[0]
 
-        def g(p: Any, v: Any, w: Any, tiny: Any) -> Any:
+        def g(p: Traced, v: Traced, w: Traced, tiny: Traced) -> Traced:
             return replay(record, tiny[0], p, v, w)[0]
 
         # An equation's residual is its slope in v, and an objective's gradient its slope in p.
@@ -75,7 +77,7 @@ class Integrand:
             self.hessian: _compiled(jax.jacfwd(jax.jacfwd(g), argnums=(0,))),
         }
 
-    def _call(self, p: Any, v: Any, w: Any) -> Any:
+    def _call(self, p: Traced, v: Traced, w: Traced) -> Traced:
         count = len(self.state.components)
         u = self.state.fields(p[:count])
         z = None if self.control is None else self.control.fields(p[count:])
@@ -90,7 +92,7 @@ class Integrand:
     def _recorded(self) -> ClosedJaxpr:
         """The integrand as it is now. Derivatives compile later, when its variables may differ."""
 
-        def at_point(*arguments: Any) -> Any:
+        def at_point(*arguments: Traced) -> Traced:
             value = self._call(*(x.reshape(x.shape + POINT) for x in arguments))
             return jnp.asarray(value, dtype=float).reshape(())
 
@@ -164,7 +166,7 @@ def _has_points(variables: Any) -> bool:
     return any(prod(variable.aval.shape) % prod(REHEARSAL) == 0 for variable in variables)
 
 
-def _compiled(at_point: Callable[..., Any]) -> Callable[..., list[Array]]:
+def _compiled(at_point: Formula) -> Kernel:
     at_points = jax.jit(jax.vmap(at_point, in_axes=-1, out_axes=-1))
 
     def call(*arguments: Array) -> list[Array]:

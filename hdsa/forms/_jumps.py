@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from skfem import AbstractBasis, CellBasis, FacetBasis
 
-from .._linalg.common import Array, Indices, Matrix
+from .._runtime.types import Array, Indices, Matrix
 from ._mesh import distinct_cells, facet_corners, is_discontinuous, spanning_sides
 from ._points import evaluation, scalar_parts
 

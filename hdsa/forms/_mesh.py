@@ -6,7 +6,7 @@ import numpy as np
 from skfem import AbstractBasis, Element, ElementLinePp, FacetBasis, Mesh
 from skfem.element import DiscreteField
 
-from .._linalg.common import Array, Indices
+from .._runtime.types import Array, Indices
 
 WITHOUT_REPEATS = (
     "Gmsh's format 2.2 lists a cell once for each physical group: save the mesh in format 4.1. Or "

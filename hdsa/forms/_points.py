@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 from skfem import AbstractBasis, CellBasis, ElementComposite, ElementVector, Mesh
 
-from .._linalg.common import EPS, Array, Indices, Matrix
+from .._runtime.rows import EPS
+from .._runtime.types import Array, Indices, Matrix
 from ._mesh import distinct_cells, for_new_points
 
 PAIRS = 20_000  # of a point and a cell, tried at once

@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from skfem import CellBasis, FacetBasis
+from skfem import AbstractBasis, CellBasis, Element, FacetBasis, Mesh
 from skfem.element import DiscreteField
 from skfem.mesh.mesh_dg import MeshDG
 from skfem.quadrature import get_quadrature
 
-from .._linalg import checks
-from .._linalg.common import Array
+from .._inputs import checks
+from .._runtime.types import Array, Indices
 from ._control import Distributed, Parameters, on_points_of, require_same_mesh
 from ._mesh import WITHOUT_REPEATS, Facets, first_copies
 from ._space import Space, given, space_of
@@ -18,7 +18,9 @@ from ._space import Space, given, space_of
 class Region:
     """The cells or facets of `basis`, which has the state's element."""
 
-    def __init__(self, basis: Any, control: Parameters | Distributed, data: dict[str, Any]) -> None:
+    def __init__(
+        self, basis: AbstractBasis, control: Parameters | Distributed, data: dict[str, object]
+    ) -> None:
         self.basis, self.dx = basis, basis.dx
         self.state, self.control = space_of(basis), control.space(basis)
         self._control, self.x = control, np.asarray(basis.global_coordinates())
@@ -108,16 +110,16 @@ class Region:
         return None if self.control is None else (self.control, array)
 
 
-def _same_element(first: Any, second: Any) -> bool:
+def _same_element(first: Element, second: Element) -> bool:
     return type(first) is type(second) and np.array_equal(first.doflocs, second.doflocs, True)
 
 
-def _degree(element: Any) -> int:
+def _degree(element: Element) -> int:
     """The highest degree of any field. A mixed element's own `maxdeg` is their sum."""
     return max(part.maxdeg for part in getattr(element, "elems", [element]))
 
 
-def cell_basis(state_basis: Any, control_basis: Any) -> Any:
+def cell_basis(state_basis: CellBasis, control_basis: AbstractBasis) -> CellBasis:
     """The state's basis, with the control's quadrature if its higher degree needs that."""
     if (
         isinstance(control_basis, CellBasis)
@@ -128,7 +130,9 @@ def cell_basis(state_basis: Any, control_basis: Any) -> Any:
     return state_basis
 
 
-def facet_basis(state_basis: Any, control_basis: Any, facets: Any, name: str) -> Any:
+def facet_basis(
+    state_basis: CellBasis, control_basis: AbstractBasis, facets: object, name: str
+) -> Facets:
     """The state's basis on facets, which are named as for scikit-fem or by a FacetBasis."""
     mesh = state_basis.mesh
     if isinstance(facets, FacetBasis):
@@ -149,7 +153,7 @@ def facet_basis(state_basis: Any, control_basis: Any, facets: Any, name: str) ->
     return Facets(state_basis, found, quadrature)
 
 
-def _selected(mesh: Any, facets: Any) -> Any:
+def _selected(mesh: Mesh, facets: object) -> Indices:
     if callable(facets) and isinstance(mesh, MeshDG):  # periodic: its facets have no coordinates
         corners = mesh.refdom.p[:, mesh.refdom.facets]
         midpoints = np.zeros((mesh.dim(), mesh.nfacets))

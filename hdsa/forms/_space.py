@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil, prod
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from skfem import AbstractBasis
+from skfem.element import DiscreteField
 
-from .._linalg.common import Array, Matrix
-from ._field import DERIVATIVES, Field
+from .._runtime.types import Array, Indices, Matrix
+from ._field import DERIVATIVES, Field, Traced
 
 CHUNK = 2**21  # numbers in a temporary array: 16 MB, enough to hide the cost of a call
 
@@ -19,7 +20,7 @@ class Component:
     """One number at each point, such as du_1/dx_2, and the basis functions that it involves."""
 
     kind: str  # "value", or the name of a derivative
-    functions: Any  # their places in the element
+    functions: Indices  # their places in the element
     table: Array  # their values: (elements, functions, points)
 
 
@@ -36,7 +37,7 @@ class Space:
         The number of unknowns.
     """
 
-    def __init__(self, functions: list[list[dict[str, Array]]], dofs: Any, size: int) -> None:
+    def __init__(self, functions: list[list[dict[str, Array]]], dofs: Indices, size: int) -> None:
         self.dofs, self.size = dofs.T, size
         self.shapes = [
             {kind: array.shape[:-2] for kind, array in field.items()} for field in functions[0]
@@ -52,7 +53,7 @@ class Space:
                         table[:, place] = tables[function]
                     self.components.append(Component(kind, used, table))
 
-    def fields(self, numbers: Any) -> Any:
+    def fields(self, numbers: Traced) -> Field | tuple[Field, ...]:
         """What an integrand sees of (components, elements, points): a field, or a tuple of them."""
         fields, start = [], 0
         for shapes in self.shapes:
@@ -87,7 +88,7 @@ class Assembly:
 
     def __init__(self, test: Space, trial: Space) -> None:
         self.test, self.trial = test, trial
-        self.entries: list[tuple[Any, Any, Any]] = []
+        self.entries: list[tuple[Array, Indices, Indices]] = []
 
     def add(self, densities: Array, chunk: slice) -> None:
         """Add densities shaped (test components, trial components, elements, points)."""
@@ -129,20 +130,20 @@ def chunks(dx: Array, spaces: list[Space]) -> Iterator[slice]:
     return (slice(start, start + length) for start in range(0, elements, length))
 
 
-def arrays_of(field: Any) -> dict[str, Array]:
+def arrays_of(field: DiscreteField) -> dict[str, Array]:
     """The value and the derivatives that a DiscreteField, or a plain array, has."""
     derivatives = {name: getattr(field, name, None) for name in DERIVATIVES}
     known = {name: array for name, array in derivatives.items() if array is not None}
     return {"value": np.asarray(field), **known}
 
 
-def space_of(basis: Any) -> Space:
+def space_of(basis: AbstractBasis) -> Space:
     """All the functions of a scikit-fem basis."""
     functions = [[arrays_of(field) for field in function] for function in basis.basis]
     return Space(functions, basis.element_dofs, basis.N)
 
 
-def given(field: Any) -> tuple[Space, Array]:
+def given(field: DiscreteField) -> tuple[Space, Array]:
     """Values at the quadrature points, as the one function of a space, and its coefficient."""
     fields = field if isinstance(field, tuple) else (field,)
     dofs = np.zeros((1, fields[0].shape[-2]), dtype=np.int32)

@@ -2,24 +2,27 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from skfem import CellBasis
+from skfem import AbstractBasis, CellBasis
 
-from .._linalg import checks
-from .._linalg.common import Array, Matrix
+from .._inputs import checks
 from .._optimizer.problem import Problem
-from ._conditions import misfit, penalty, plus
+from .._runtime.types import Array, Matrix, Numbers
+from ._conditions import Observations, misfit, penalty, plus
 from ._control import SLOPES, control_of
 from ._fixed import fixed_values, listed_unknowns
 from ._integral import Integral
+from ._integrand import Formula
 from ._jumps import jump_stiffness
 from ._mesh import distinct_cells
 from ._points import scalar_parts
 from ._region import Region, cell_basis, facet_basis
 from ._space import gram, space_of
+
+Terms: TypeAlias = Formula | dict[object, Formula] | None  # on all facets, or by their facets
 
 
 class WeakForm(Problem):
@@ -70,19 +73,19 @@ class WeakForm(Problem):
 
     def __init__(
         self,
-        state_basis: Any,
-        control_basis: Any,
-        equation: Callable[..., Any],
-        objective: Callable[..., Any] | None = None,
+        state_basis: CellBasis,
+        control_basis: AbstractBasis | int,
+        equation: Formula,
+        objective: Formula | None = None,
         *,
-        fixed: Any = None,
-        values: Any = 0,
-        data: dict[str, Any] | None = None,
-        guess: tuple[Any, Any] | None = None,
-        boundary_equation: Any = None,
-        boundary_objective: Any = None,
-        observations: tuple[Any, Any, Any] | None = None,
-        regularization: Any = None,
+        fixed: object = None,
+        values: Numbers | Callable[..., object] = 0,
+        data: dict[str, object] | None = None,
+        guess: tuple[Numbers, Numbers] | None = None,
+        boundary_equation: Terms = None,
+        boundary_objective: Terms = None,
+        observations: Observations | None = None,
+        regularization: Numbers | None = None,
     ) -> None:
         if not isinstance(state_basis, CellBasis) or state_basis.tind is not None:
             raise TypeError(
@@ -119,7 +122,7 @@ class WeakForm(Problem):
             self._objective.append(Integral("objective", objective, cells, is_equation=False))
 
     def _on_facets(
-        self, name: str, terms: Any, data: dict[str, Any], is_equation: bool
+        self, name: str, terms: Terms, data: dict[str, object], is_equation: bool
     ) -> list[Integral]:
         if terms is None:
             return []

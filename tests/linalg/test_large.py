@@ -13,10 +13,11 @@ from numpy.testing import assert_allclose
 from problems import membrane
 
 import hdsa
-from hdsa._linalg import memory, multifrontal, operators, progress, superlu
+from hdsa._linalg import multifrontal, operators, superlu
 from hdsa._linalg.cholesky import cholesky
-from hdsa._linalg.factor import LU
+from hdsa._linalg.lu import LU
 from hdsa._optimizer import factorized, quadratic
+from hdsa._runtime import memory, progress
 from support import large
 from support.dense import distance
 

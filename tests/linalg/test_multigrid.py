@@ -55,7 +55,7 @@ def no_factorization(monkeypatch):
     def refuse(*arguments, **keywords):
         raise AssertionError("hdsa factorized a matrix")
 
-    monkeypatch.setattr("hdsa._linalg.factor.LU.__init__", refuse)
+    monkeypatch.setattr("hdsa._linalg.lu.LU.__init__", refuse)
     monkeypatch.setattr("hdsa._linalg.operators.cholesky", refuse)
 
 

@@ -7,7 +7,7 @@ from problems import Rescaled, Semilinear, diagonal, membrane, steel_beam
 from scipy.sparse.linalg import spsolve
 
 import hdsa
-from hdsa._linalg.factor import LU
+from hdsa._linalg.lu import LU
 from hdsa.examples import Illustrative
 from support.dense import distance
 

@@ -13,14 +13,10 @@ PACKAGE = sorted(
 )
 PAPER = sorted((ROOT / "hdsa").glob("*.py"))
 USERS = sorted([*(ROOT / "notebooks").rglob("*.py"), *(ROOT / "benchmarks").glob("*.py")])
-MAY_IMPORT = {
-    "_linalg": set(),
-    "paper": {"_linalg"},
-    "_optimizer": {"_linalg", "paper"},
-    "_beyond": {"_linalg", "paper"},
-    "forms": {"_linalg", "paper", "_optimizer"},
-    "examples": {"_linalg", "paper", "_optimizer"},
-}
+ROOMS = ["_runtime", "_inputs", "_linalg", "paper", "_optimizer"]  # each may import those before it
+MAY_IMPORT = {room: set(ROOMS[:place]) for place, room in enumerate(ROOMS)}
+MAY_IMPORT |= dict.fromkeys(["_eigen", "_belief", "examples"], set(ROOMS))
+MAY_IMPORT |= dict.fromkeys(["forms", "fenicsx"], {*ROOMS, "_belief"})
 
 
 def label(path):

@@ -15,7 +15,7 @@ from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
 
 import hdsa
-from hdsa._linalg.progress import activity, progress_bar
+from hdsa._runtime.progress import activity, progress_bar
 
 ROOT = Path(__file__).parents[2]
 ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "notebooks")])}
@@ -23,7 +23,7 @@ SOLVE = """
 import hdsa
 from support.dense import Dense
 
-hdsa._linalg.progress.DELAY = 0
+hdsa._runtime.progress.DELAY = 0
 toy = Dense.random(20, 20, rng=0)
 
 def solve(progress=True):
@@ -56,14 +56,14 @@ def test_bar_shows_only_on_a_terminal_and_if_wanted(toy, monkeypatch, solver, te
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("hdsa._linalg.progress.DELAY", 0)
+    monkeypatch.setattr("hdsa._runtime.progress.DELAY", 0)
     solver(toy.sensitivity(), toy.weights(), 2, rng=0, progress=progress)
     assert ("gsvd" in stream.getvalue()) == (terminal and progress)
 
 
 def attach(monkeypatch, stream, delay=0):
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("hdsa._linalg.progress.DELAY", delay)
+    monkeypatch.setattr("hdsa._runtime.progress.DELAY", delay)
     return stream
 
 
@@ -166,7 +166,7 @@ def run_cell(client, code, allow_stdin=True):
     return "\n".join(shown), [output for output in outputs.values() if output]
 
 
-ACTIVITY = "import time\nwith hdsa._linalg.progress.activity('factoring'): time.sleep(0.5)"
+ACTIVITY = "import time\nwith hdsa._runtime.progress.activity('factoring'): time.sleep(0.5)"
 
 
 @pytest.mark.parametrize(("code", "title"), [("solve()", "gsvd: "), (ACTIVITY, "factoring, ")])

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import checks, memory
-from .._linalg.common import Array, Seed, column_dots
-from .._linalg.progress import progress_bar
-from .._linalg.threads import limited
+from .._inputs import checks
+from .._runtime import memory
+from .._runtime.progress import progress_bar
+from .._runtime.rows import column_dots
+from .._runtime.threads import limited
+from .._runtime.types import Array, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import checks
-from .._linalg.common import Array, Mask, Matrix, Seed
+from .._inputs import checks
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.sharing import are_equal
 from .._linalg.squared import Squared
-from .._linalg.threads import limited
+from .._optimizer.optimum import OptimumSensitivity
+from .._runtime.threads import limited
+from .._runtime.types import Array, Mask, Matrix, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
 from .fields import Fields, scaled
@@ -24,17 +25,17 @@ CONTROL_SHARE = 0.2  # of length; at the whole length, a second run can make an 
 
 def smooth_weights(
     sensitivity: Sensitivity,
-    state_mass: Any,
-    state_stiffness: Any,
-    size: Any = None,
-    length: Any = None,
+    state_mass: OperatorLike,
+    state_stiffness: Numbers,
+    size: Numbers | None = None,
+    length: Numbers | None = None,
     *,
-    like: Any = None,
-    fixed: Any = None,
-    reach: Any = None,
-    control_stiffness: Any = None,
+    like: Numbers | None = None,
+    fixed: Numbers | None = None,
+    reach: Numbers | None = None,
+    control_stiffness: Numbers | None = None,
     control_length: float | None = None,
-    volume: Any = None,
+    volume: Numbers | None = None,
     rng: Seed = 0,
 ) -> Weights:
     """Weights for "my model is off by about `size`, over distances of about `length`".
@@ -123,12 +124,14 @@ def smooth_weights(
 
 def _known_volumes(sensitivity: Sensitivity, M: Matrix) -> Array | None:
     """Each unknown's share of the volume, if M is the mass of a problem that knows them."""
-    problem = sensitivity.problem
+    problem: Any = sensitivity.problem if isinstance(sensitivity, OptimumSensitivity) else None
     shares = getattr(problem, "state_volumes", None)
     return shares if shares is not None and are_equal(problem.state_mass, M) else None
 
 
-def _volumes(volume: Any, shares: Array | None, M: Matrix, K: Matrix, fields: Fields) -> Array:
+def _volumes(
+    volume: Numbers | None, shares: Array | None, M: Matrix, K: Matrix, fields: Fields
+) -> Array:
     """The volume of each field."""
     if volume is not None:
         return fields.sums(fields.spread(volume, "volume")) / np.bincount(fields.labels)
@@ -211,7 +214,7 @@ def _state_weight(
     return weight(sizes * np.sqrt(wanted / np.where(can_move, found, wanted))[fields.labels])
 
 
-def _reaches(reach: Any, sensitivity: Sensitivity) -> Array:
+def _reaches(reach: Numbers | None, sensitivity: Sensitivity) -> Array:
     z = sensitivity.control
     if reach is None:
         reach = np.sqrt(z @ sensitivity.control_mass.apply(z[:, None])[:, 0])
@@ -227,7 +230,9 @@ def _reaches(reach: Any, sensitivity: Sensitivity) -> Array:
     return np.broadcast_to(reaches, len(z)).copy()
 
 
-def _control_smoothing(stiffness: Any, length: float | None, lengths: Array, n: int) -> Matrix:
+def _control_smoothing(
+    stiffness: Numbers | None, length: float | None, lengths: Array, n: int
+) -> Matrix:
     """control_length^2 K_z, or None."""
     if stiffness is None:
         if length is not None:
@@ -244,7 +249,7 @@ def _control_smoothing(stiffness: Any, length: float | None, lengths: Array, n: 
     return length**2 * K
 
 
-def _control_precision(M_z: Definite, smoothing: Matrix, reaches: Array) -> Any:
+def _control_precision(M_z: Definite, smoothing: Matrix, reaches: Array) -> OperatorLike | Definite:
     if M_z.matrix is None:
         if smoothing is not None:
             raise ValueError("control_stiffness needs the sensitivity's control_mass as a matrix.")
@@ -278,11 +283,11 @@ class _SmoothedMass(Definite):
         return self.M.solve(self.E.apply(self.M.inverse_root(X)))
 
 
-def _symmetric(value: Any, name: str, size: int) -> Matrix:
+def _symmetric(value: object, name: str, size: int) -> Matrix:
     return sp.csr_array(checks.symmetric(checks.matrix(value, name, (size, size)), name))
 
 
-def _stiffness(value: Any, name: str, size: int) -> Matrix:
+def _stiffness(value: object, name: str, size: int) -> Matrix:
     K = _symmetric(value, name, size)
     if (K.diagonal() < 0).any():
         raise ValueError(

@@ -1,23 +1,24 @@
 """Call the user's operators on copies, and check what they return."""
 
 from contextlib import suppress
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._runtime.rows import probes
+from .._runtime.types import Array, Product
 from . import checks
-from .common import Array, Product, probes
 
 _SUM = type(aslinearoperator(np.eye(1)) + aslinearoperator(np.eye(1)))
 
 
-def is_callback(value: Any) -> bool:
+def is_callback(value: object) -> bool:
     """Whether this is the user's code and not the user's numbers."""
     return callable(value) or hasattr(value, "matvec")
 
 
-def guarded(value: Any, name: str, shape: tuple[int, int], adjoint: bool = False) -> Product:
+def guarded(value: object, name: str, shape: tuple[int, int], adjoint: bool = False) -> Product:
     """Call the user's code on copies, and check and copy each result before the next call."""
     checks.require_shape(getattr(value, "shape", shape), name, shape)
     no_adjoint = f"{name} has no adjoint. Pass a matrix, or a LinearOperator with rmatvec."
@@ -50,24 +51,24 @@ def guarded(value: Any, name: str, shape: tuple[int, int], adjoint: bool = False
     return product
 
 
-def _takes_blocks(matmat: Any, width: int) -> bool:
+def _takes_blocks(matmat: Product | None, width: int) -> bool:
     """Whether a LinearOperator has a product with blocks of its own, in all of its parts.
 
     SciPy's stand-in feeds (n, 1) columns to matvec, on which a function of a vector can go wrong
     silently. Given no columns it has nothing to stack and fails, without a call of matvec.
     """
     try:
-        matmat(np.empty((width, 0)))
+        cast(Product, matmat)(np.empty((width, 0)))
     except Exception:
         return False
     return True
 
 
-def _require_sound_sums(operator: Any, name: str) -> None:
+def _require_sound_sums(operator: LinearOperator, name: str) -> None:
     """Refuse A + B if A overwrites its input: SciPy hands the same array on to B."""
     if not isinstance(operator, LinearOperator):
         return
-    parts: Any = getattr(operator, "args", ())
+    parts: tuple[LinearOperator, ...] = getattr(operator, "args", ())
     if isinstance(operator, _SUM) and _overwrites(parts[0]):
         raise ValueError(
             f"{name} is a sum of LinearOperators whose first term overwrites its input, so that "
@@ -77,7 +78,7 @@ def _require_sound_sums(operator: Any, name: str) -> None:
         _require_sound_sums(part, name)
 
 
-def _overwrites(operator: Any) -> bool:
+def _overwrites(operator: LinearOperator) -> bool:
     height, width = operator.shape
     calls = [(operator.matvec, probes(width)[:, 0]), (operator.rmatvec, probes(height)[:, 0])]
     for matmat, size in (operator.matmat, width), (operator.rmatmat, height):

@@ -5,10 +5,10 @@ import scipy.sparse as sp
 
 from .._linalg import krylov
 from .._linalg.cholesky import cholesky
-from .._linalg.common import Array, Matrix, Product
-from .._linalg.factor import LU
+from .._linalg.lu import LU
 from .._linalg.operators import Definite, DefiniteInverse
 from .._linalg.squared import Squared
+from .._runtime.types import Array, Matrix, Product
 
 NAME = "state_mass + noise * L"
 

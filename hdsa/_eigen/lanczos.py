@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg.common import EPS, Array, as_divisor
-from .parallel import SharedForm
+from .._runtime.rows import EPS, as_divisor
+from .._runtime.types import Array
+from .shared_form import SharedForm
 
 RESTARTS = 100
 SWEEPS = 10  # of orthogonalization; one suffices unless the Krylov space closes
@@ -26,8 +27,8 @@ def leading_subspace(
     tol: float,
     rng: np.random.Generator,
     report: Callable[[int], object],
-) -> tuple[Array, Array, Array, Array]:
-    """The leading Ritz values, their vectors W, the loads F'^T M_z W and A W, still to certify.
+) -> tuple[Array, Array, Array]:
+    """The leading Ritz vectors W, the loads F'^T M_z W and A W, still to certify.
 
     After each step, `report` is told how many of them seem to have converged.
     """
@@ -55,7 +56,7 @@ def leading_subspace(
         if converged == rank or (full and restarts == RESTARTS):
             S = S[:, :rank]
             images = Q[:, :size] @ (T[:size, :size] @ S) + new @ (tail @ S[last])
-            return values[:rank], Q[:, :size] @ S, loads[:, :size] @ S, images
+            return Q[:, :size] @ S, loads[:, :size] @ S, images
         if full:
             keep = (limit + rank - block) // 2
             Q[:, :keep], loads[:, :keep] = Q[:, :size] @ S[:, :keep], loads[:, :size] @ S[:, :keep]

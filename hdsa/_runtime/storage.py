@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .types import Matrix
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -32,7 +34,7 @@ class Layout:
     optional: set[str]
 
 
-def write(path: str | os.PathLike[str], layout: Layout, arrays: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], layout: Layout, arrays: dict[str, Matrix]) -> None:
     """Write beside the target, then put the finished file in its place."""
     target = Path(path).resolve()
     if not target.parent.is_dir():

@@ -1,17 +1,18 @@
 """Beyond the paper: correct the optimum with a few runs of a better model (arXiv:2210.09044)."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from .._cholqr import cholqr
 from .._discrepancy import Discrepancy
-from .._linalg import checks, memory
-from .._linalg.common import Array, Seed, column_dots, probes
+from .._inputs import checks
 from .._linalg.operators import Definite, definite
-from .._linalg.progress import progress_bar
-from .._linalg.threads import limited
+from .._runtime import memory
+from .._runtime.progress import progress_bar
+from .._runtime.rows import column_dots, probes
+from .._runtime.threads import limited
+from .._runtime.types import Array, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
 from .smoothing import smoother
@@ -112,9 +113,9 @@ class Update:
 def update(
     sensitivity: Sensitivity,
     weights: Weights,
-    controls: Any,
-    discrepancies: Any,
-    state_mass: Any,
+    controls: Numbers,
+    discrepancies: Numbers,
+    state_mass: OperatorLike,
     noise: float | None = None,
 ) -> Update:
     """Estimate the optimum of a high-fidelity model from a few runs of it.

@@ -5,36 +5,36 @@ seeds, and rounding can never send two of them down different branches.
 """
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from . import checks
-from .common import Array, Product
 from .threads import SMALL_BLOCK, limited, split
+from .types import Array, Checked, Communicator, Product
 
 Result = TypeVar("Result")
+ROUNDING = 1e-6  # by which the same number may differ between two machines
 
 
 class Team:
     """The workers of one solve. Prepare inside `with team:`, then call `lead`."""
 
-    def __init__(self, comm: Any, threads: int | None) -> None:
+    def __init__(self, comm: Communicator, threads: int | None) -> None:
         if comm is not None and not hasattr(comm, "allgather"):
             raise TypeError(f"comm must be an mpi4py communicator or None, but is {comm!r:.60}.")
-        self.comm: Any = comm if comm is not None and comm.Get_size() > 1 else None
-        self.requested = threads
+        self.comm: Communicator = comm if comm is not None and comm.Get_size() > 1 else None
+        self.threads = 1 if threads is None and self.comm is not None else threads  # for each rank
         self.calls_user = False
         self.products: list[Product] = []
-        self.fingerprint: list[Any] = []  # what has to be the same on all ranks
+        self.fingerprint: list[Array | float] = []  # what has to be the same on all ranks
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         """Let all ranks learn whether any of them failed to prepare."""
         if self.comm is None:
             return
@@ -46,14 +46,7 @@ class Team:
             if not all(all(map(_agree, prints[0], other)) for other in prints):
                 raise ValueError("The ranks of comm hold different problems. Give all the same.")
 
-    @property
-    def threads(self) -> int | None:
-        """Threads for each rank, or None for all cores."""
-        if self.requested is not None:
-            return checks.integer(self.requested, "threads", 1)
-        return None if self.comm is None else 1
-
-    def share(self, product: Product, operators: Sequence[Any]) -> Product:
+    def share(self, product: Product, operators: Sequence[Checked]) -> Product:
         """The same product, computed by the whole team.
 
         If one of the `operators` that it applies is the user's code, it stays on one thread of
@@ -101,7 +94,7 @@ class Team:
         _raise_first(answers)
         return np.hstack([answer for answer in answers if answer is not None])
 
-    def _work(self, index: int, X: Array) -> Any:
+    def _work(self, index: int, X: Array) -> list[Any]:
         answer: Array | BaseException | None
         try:
             answer = self.products[index](X) if X.size else None
@@ -121,14 +114,14 @@ class Team:
             return RuntimeError(f"{error!r}, on MPI rank {self.comm.Get_rank()}")
 
 
-def _agree(ours: Any, theirs: Any) -> bool:
+def _agree(ours: Array, theirs: Array) -> bool:
     """Whether two numbers or arrays are the same, but for the rounding of different machines."""
     if np.shape(ours) != np.shape(theirs):
         return False
-    return bool(np.linalg.norm(ours - theirs) <= checks.ROUNDING * np.linalg.norm(ours))
+    return bool(np.linalg.norm(ours - theirs) <= ROUNDING * np.linalg.norm(ours))
 
 
-def _raise_first(outcomes: Any) -> None:
+def _raise_first(outcomes: Iterable[object]) -> None:
     for outcome in outcomes:
         if isinstance(outcome, BaseException):
             raise outcome

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._runtime.errors import ACCURACY, SingularError
+from .._runtime.rows import EPS, largest_ratio, signed_probes
+from .._runtime.threads import split
+from .._runtime.types import Array, Indices, Matrix, Product
 from . import multifrontal, stepwise, superlu
-from .common import ACCURACY, EPS, Array, Matrix, Product, largest_ratio, signed_probes
 from .scaling import power_of_two, unknown_sizes
 from .sharing import Shared
-from .superlu import SingularError
-from .threads import split
 
 GOOD = ACCURACY / 100  # a relative error of a solve that is not worth refining
 HOPELESS = 0.1  # a relative error that leaves no digit
@@ -73,9 +73,9 @@ class LU:
         self,
         matrix: Matrix,
         name: str,
-        nodes: Any = None,
+        nodes: Indices | None = None,
         test: Callable[[Product], float] | None = None,
-        symmetric_rows: Any = None,
+        symmetric_rows: Indices | None = None,
     ) -> None:
         self.matrix = A = sp.csr_array(matrix, dtype=float, copy=True)
         A.eliminate_zeros()
@@ -141,7 +141,7 @@ class LU:
         factors = multifrontal.factorize(self.matrix, self._name, rows, columns, False, self._nodes)
         return None if factors is None else _Solver(self.matrix, factors.solve, has_threads=True)
 
-    def _multifrontal_symmetric(self, order: Any) -> _Solver | None:
+    def _multifrontal_symmetric(self, order: Indices) -> _Solver | None:
         """L D L' of the rows in this order, for half the work and half the memory of L U."""
         scales = power_of_two(np.sqrt(self._row_scales()[order] * self._sizes))
         A, back = self.matrix[order], np.argsort(order)
@@ -159,8 +159,8 @@ class LU:
         rows, nodes = self._row_scales()[:, None], self._nodes
         scaled = sp.diags_array(rows[:, 0]) @ self.matrix
         options = superlu.PARTIAL_PIVOTING if pivoting else superlu.ON_THE_DIAGONAL
-        order: Any = slice(None)
-        back: Any = slice(None)
+        order: Indices | slice = slice(None)
+        back: Indices | slice = slice(None)
         if nodes is not None and not pivoting:
             order = superlu.nodal_order(scaled, nodes)
             back = np.argsort(order)

@@ -1,36 +1,20 @@
 """The one place where input is coerced and checked. Arrays come back as float64 copies."""
 
 import copy
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .common import EPS, Array, Mask, Matrix, Product, Seed, column_dots, largest_ratio
+from .._runtime.errors import NotDefiniteError, NotFiniteError
+from .._runtime.rows import EPS, column_dots, largest_ratio
+from .._runtime.types import Array, Mask, Matrix, Product, Seed
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
 NEGATIVE = -1e-3  # an eigenvalue of a matrix of cosines that no inexact inner solve explains
 
 
-class NotFiniteError(ValueError):
-    """NaN or infinity. A line search catches this and takes a shorter step."""
-
-
-class NotDefiniteError(ValueError):
-    """The operator of the given name has to be positive definite, and is not."""
-
-    def __str__(self) -> str:
-        name = self.args[0]
-        cure = (
-            "Check its sign and that the control is a strict minimum, or add regularization."
-            if "hessian" in name.lower()
-            else "Check its sign and its boundary rows; a stiffness matrix needs a mass term."
-        )
-        return f"{name} is not positive definite: it is indefinite or singular. {cure}"
-
-
-def numbers(value: Any, name: str) -> Matrix:
+def numbers(value: object, name: str) -> Matrix:
     """Real, finite numbers, as an array or in CSR format."""
     # scipy.io.loadmat wraps the fields of a struct in 1 x 1 object arrays.
     while isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
@@ -38,7 +22,7 @@ def numbers(value: Any, name: str) -> Matrix:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill them in first.")
     try:
-        array = value if sp.issparse(value) else np.asarray(value)
+        array: Matrix = value if sp.issparse(value) else np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length. Pass a rectangular array.") from None
     if array.dtype.kind == "c":
@@ -73,7 +57,7 @@ def dense(array: Matrix) -> Array:
     return array.toarray() if sp.issparse(array) else array
 
 
-def vector(value: Any, name: str, size: int | None = None) -> Array:
+def vector(value: object, name: str, size: int | None = None) -> Array:
     """A 1-D array, from a row, a column or a plain vector."""
     array = numbers(value, name)
     length = int(np.prod(array.shape))
@@ -83,19 +67,18 @@ def vector(value: Any, name: str, size: int | None = None) -> Array:
     return dense(array).ravel()
 
 
-def columns(value: Any, name: str, size: int) -> Array:
+def columns(value: object, name: str, size: int) -> Array:
     """One or more vectors of the given size, as the columns of an array."""
     array = dense(numbers(value, name))
+    shape = array.shape
     if array.ndim < 2 or array.shape == (1, size):
         array = array.reshape(-1, 1)
     if array.ndim != 2 or len(array) != size or not array.size:
-        raise ValueError(
-            f"{name} has shape {np.shape(value)}. Pass shape ({size}, runs), one run a column."
-        )
+        raise ValueError(f"{name} has shape {shape}. Pass shape ({size}, runs), one run a column.")
     return array
 
 
-def mask(value: Any, name: str, size: int) -> Mask:
+def mask(value: object, name: str, size: int) -> Mask:
     """True or False for each of `size` entries. None is False for all."""
     if value is None:
         return np.zeros(size, bool)
@@ -108,7 +91,7 @@ def mask(value: Any, name: str, size: int) -> Mask:
     return entries == 1
 
 
-def selection(value: Any, name: str, size: int) -> Mask:
+def selection(value: object, name: str, size: int) -> Mask:
     """A mask, from a mask or from indices. None selects nothing."""
     entries = np.asarray([] if value is None else value)
     if entries.dtype == bool:
@@ -124,7 +107,7 @@ def selection(value: Any, name: str, size: int) -> Mask:
     return np.isin(np.arange(size), entries)
 
 
-def block(value: Any, name: str) -> Array:
+def block(value: object, name: str) -> Array:
     """A dense array of at least one row and one column."""
     array = dense(numbers(value, name))
     if array.ndim != 2 or not array.size:
@@ -132,7 +115,7 @@ def block(value: Any, name: str) -> Array:
     return array
 
 
-def matrix(value: Any, name: str, shape: tuple[int, int] | None) -> Matrix:
+def matrix(value: object, name: str, shape: tuple[int, int] | None) -> Matrix:
     """A dense or sparse matrix of the given shape, or a square one if no shape is given."""
     array = numbers(value, name)
     if array.ndim < 2:  # a single row or column may have lost its other axis
@@ -198,7 +181,7 @@ def require_adjoint(name: str, apply: Product, adjoint: Product, x: Array, y: Ar
     """The dot-product test, y'(Ax) = (A'y)'x. Pass the same function twice to test symmetry."""
     left, right = y * apply(x), adjoint(y) * x
     typical = np.linalg.norm(left) + np.linalg.norm(right)  # a sum of noise has this size
-    defect = largest_ratio(abs(left.sum() - right.sum()), typical)
+    defect = largest_ratio(abs(left.sum() - right.sum()), float(typical))
     if defect > 10 * ROUNDING:  # a single sample may exceed the typical size
         if apply is adjoint:
             raise _not_symmetric(name, defect)
@@ -221,7 +204,7 @@ def require_positive_on(X: Array, AX: Array, name: str) -> None:
         raise NotDefiniteError(name)
 
 
-def integer(value: Any, name: str, low: int, high: int | None = None) -> int:
+def integer(value: object, name: str, low: int, high: int | None = None) -> int:
     """A whole number within the given bounds."""
     number = scalar(value, name)
     if number != int(number) or number < low or (high is not None and number > high):
@@ -230,7 +213,7 @@ def integer(value: Any, name: str, low: int, high: int | None = None) -> int:
     return int(number)
 
 
-def positive(value: Any, name: str, below: float = np.inf, or_zero: bool = False) -> float:
+def positive(value: object, name: str, below: float = np.inf, or_zero: bool = False) -> float:
     """A positive number, less than `below`."""
     number = scalar(value, name)
     if not (0 < number < below or (or_zero and number == 0)):
@@ -241,7 +224,7 @@ def positive(value: Any, name: str, below: float = np.inf, or_zero: bool = False
     return number
 
 
-def scalar(value: Any, name: str) -> float:
+def scalar(value: object, name: str) -> float:
     """One finite number, perhaps in the 1 x 1 array that MATLAB saves."""
     array = dense(numbers(value, name))
     if array.size != 1 or isinstance(value, bool):
@@ -259,7 +242,7 @@ def generator(rng: Seed) -> np.random.Generator:
         ) from None
 
 
-def require_type(value: Any, name: str, kind: type) -> None:
+def require_type(value: object, name: str, kind: type) -> None:
     """Refuse, for one, arguments that were swapped."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an hdsa.{kind.__name__}, but is {value!r:.60}.")

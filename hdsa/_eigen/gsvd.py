@@ -1,29 +1,26 @@
 """Beyond the paper: the leading modes to a tolerance, with their true residuals."""
 
-from typing import Any
-
 import numpy as np
 
-from .._linalg import checks, memory
-from .._linalg.common import EPS, Array, ConvergenceError, Seed, as_divisor, column_dots
-from .._linalg.progress import progress_bar
-from .._linalg.team import Team
-from .._modes import Modes, signs
+from .._inputs import checks
+from .._modes import Modes
 from .._randomized import as_modes, triplets
+from .._runtime import memory
+from .._runtime.errors import ConvergenceError
+from .._runtime.progress import progress_bar
+from .._runtime.rows import EPS, as_divisor, column_dots
+from .._runtime.team import Team
+from .._runtime.types import Array, Communicator, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
 from .lanczos import capacity, leading_subspace
-from .parallel import SharedForm
+from .shared_form import SharedForm
 
 BLOCK = 8  # whatever the threads and ranks, so that they do not change the result
-WIDE = 12  # our own factors solve more columns at less each, which outweighs the extra products
-MANY = 48  # modes, from which on those extra products are only about a tenth
 SPARE = 1  # columns beyond the rank; with none, a value may hide behind one that is nearly equal
 CONFIRMED = 1e-6  # a mismatch of this share of tol cannot change a residual's verdict
 PROGRESS = 0.9  # an iteration that leaves more of the residual than this has stalled
 RESOLVED = 1e-8  # share of sigma_1 below which squares cannot tell two values apart
-ORTHONORMAL = 1e-10  # the largest error in theta' M_theta theta = I that needs no repair
-NARROW = 1e-3  # below this share of sigma_1, rounding in the squares alone exceeds that
 
 _Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, the loads of w, F' theta
 
@@ -36,7 +33,7 @@ def gsvd(
     rng: Seed = None,
     *,
     threads: int | None = None,
-    comm: Any = None,
+    comm: Communicator = None,
     progress: bool = True,
 ) -> Modes:
     """Find the discrepancies that move the optimum most, to a tolerance.
@@ -67,29 +64,18 @@ def gsvd(
     Notes
     -----
     With G_B = C L^-1 C' + (g' L^-1 g) Gamma^-1, the pairs (sigma^2, w) are the eigenpairs of the
-    n x n operator H^-1 G_B H^-1 M_z. Block Lanczos finds their subspace. Where squaring would cost
-    digits, the triplets are extracted without it. New products with F' confirm their residuals.
+    n x n operator H^-1 G_B H^-1 M_z. Block Lanczos finds their subspace. Squaring costs digits, so
+    the triplets are extracted without it. New products with F' confirm their residuals.
     """
     with Team(comm, threads) as team:
         form = SharedForm(sensitivity, weights, team)
         rank = form.checked_rank(rank)
         tol = checks.positive(tol, "tol", below=1)
-        block = _first_block(sensitivity, form.dimension, rank)
+        block = min(BLOCK, form.dimension, rank + SPARE)
         _require_memory(form, rank, block)
         generator = checks.generator(rng)
         team.fingerprint += [rank, tol]
     return team.lead(lambda: _solve(form, rank, block, tol, generator, progress))
-
-
-def _first_block(sensitivity: Sensitivity, dimension: int, rank: int) -> int:
-    """A narrow block takes fewer products but more steps, and still finds `rank` equal values.
-
-    Only the multifrontal solver gains nothing by it: a full block takes it hardly any longer.
-    """
-    if rank >= MANY and not any(each.calls_user for each in sensitivity.operators):
-        return WIDE
-    is_multifrontal = any(getattr(each, "has_threads", False) for each in sensitivity.operators)
-    return min(BLOCK, dimension, BLOCK if is_multifrontal else rank + SPARE)
 
 
 def _require_memory(form: SharedForm, rank: int, block: int) -> None:
@@ -102,10 +88,8 @@ def _solve(
 ) -> Modes:
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
         while True:
-            values, *ritz = leading_subspace(
-                form, rank, block, tol, rng, lambda k: bar.update(k - bar.n)
-            )
-            found = _from_squares(form, values, *ritz) or _without_squares(form, *ritz)
+            ritz = leading_subspace(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
+            found = _without_squares(form, *ritz)
             sigma, W, theta, loads, residuals = _certify(form, found, tol, rng)
             if not _may_hide_copies(sigma, residuals, block, tol):
                 break
@@ -120,21 +104,6 @@ def _solve(
             partial=modes,
         )
     return modes
-
-
-def _from_squares(
-    form: SharedForm, values: Array, W: Array, loads: Array, AW: Array
-) -> _Found | None:
-    """The triplets straight from the Ritz pairs, or None if squaring has cost too many digits."""
-    if not values[-1] > NARROW**2 * abs(values[0]):
-        return None
-    sigma, flip = np.sqrt(values), signs(W)
-    loads = loads * flip
-    theta = form.inverse_metric(loads) / sigma
-    gram = loads.T @ theta / sigma[:, None]  # theta' M_theta theta
-    if not abs(gram - np.eye(len(gram))).max() < ORTHONORMAL:
-        return None
-    return sigma, W * flip, theta, loads, AW * (flip / sigma)
 
 
 def _without_squares(form: SharedForm, Q: Array, loads: Array, AQ: Array) -> _Found:

@@ -1,16 +1,14 @@
 """The fields of a state, such as a velocity and a temperature, and the size of a prior on each."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._cholqr import cholqr
-from .._linalg import checks
-from .._linalg.common import Array, Mask, Matrix, Product
+from .._inputs import checks
 from .._linalg.operators import DefiniteMatrix
 from .._linalg.subspace import restricted
+from .._runtime.types import Array, Mask, Matrix, Numbers, Product
 
 FRAGMENTS = 16  # more uncoupled groups of one size than this are cells of a discontinuous field
 PROBES = 40  # for each half of a trace; enough for a root mean square to about half a per cent
@@ -51,7 +49,7 @@ class Fields:
         """The sum of (m,) values over each field."""
         return np.bincount(self.labels, values, self.count).astype(float)
 
-    def spread(self, value: Any, name: str, or_zero: bool = False) -> Array:
+    def spread(self, value: Numbers, name: str, or_zero: bool = False) -> Array:
         """A positive value for each unknown: from one for all, for each field, or for each."""
         values, size = checks.vector(value, name), len(self.labels)
         if values.min() == 0 and not or_zero:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .common import Array, Product
+from .types import Array, Product
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 SMALL_BLOCK = 5000  # entries; below this, starting threads costs more than it saves

@@ -42,6 +42,7 @@ SPACES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:state_stiffness does not couple")  # that of the constants
 @pytest.mark.parametrize("space", SPACES)
 @pytest.mark.parametrize(("metres", "length"), [(1, 0.3), (1e-6, 0.03), (1e4, 3)])
 def test_draws_have_the_stated_size(space, metres, length):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .common import Matrix
+from .types import Matrix
 
 STATUS = Path("/proc/self/statm")
 SLACK = 3e8  # bytes that a solver takes beyond what it plans for

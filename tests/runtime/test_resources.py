@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np, scipy.sparse as sp
 from hdsa._linalg import multifrontal
 from hdsa._linalg.cholesky import cholesky
-from hdsa._linalg.factor import LU
+from hdsa._linalg.lu import LU
 
 def laplacian(k, dimension):
     A = T = sp.diags_array([-1.0, 2.2, -1.0], offsets=[-1, 0, 1], shape=(k, k))

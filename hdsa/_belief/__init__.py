@@ -1,0 +1,1 @@
+"""What the user believes of the model's error: smooth weights, the risk and the update."""

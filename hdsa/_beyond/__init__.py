@@ -1,1 +1,0 @@
-"""What the paper does not have: modes to a tolerance, the update, and parallel solves."""

@@ -1,0 +1,70 @@
+"""The paper's Algorithm 1, with threads, MPI and a progress bar around it."""
+
+from .._inputs import checks
+from .._modes import Modes
+from .._randomized import algorithm_1
+from .._runtime import memory
+from .._runtime.progress import Bar, progress_bar
+from .._runtime.team import Team
+from .._runtime.types import Array, Communicator, Product, Seed
+from .._sensitivity import Sensitivity
+from .._weights import Weights
+from .shared_form import SharedForm
+
+
+def randomized_gsvd(
+    sensitivity: Sensitivity,
+    weights: Weights,
+    rank: int,
+    oversampling: int = 8,
+    iterations: int = 1,
+    rng: Seed = None,
+    *,
+    threads: int | None = None,
+    comm: Communicator = None,
+    progress: bool = True,
+) -> Modes:
+    """Estimate the leading modes by the paper's Algorithm 1, at a fixed cost.
+
+    It cannot tell how accurate it is, and where the spectrum decays slowly it is not: the values
+    come out low. Use `gsvd` for numbers to rely on.
+
+    Parameters
+    ----------
+    sensitivity, weights, rank, rng, threads, comm, progress
+        As for `gsvd`.
+    oversampling : int
+        Extra columns in the sketch. It is never wider than n, and at that width it is exact.
+    iterations : int
+        The subspace iterations q.
+
+    Returns
+    -------
+    Modes
+        Their `residuals` are None.
+    """
+    with Team(comm, threads) as team:
+        form = SharedForm(sensitivity, weights, team)
+        rank = form.checked_rank(rank)
+        width = min(rank + checks.integer(oversampling, "oversampling", 0), form.dimension)
+        iterations = checks.integer(iterations, "iterations", 0)
+        blocks_held = 7 * (form.m + form.n + width) * width
+        memory.require(blocks_held, "rank + oversampling", width)
+        generator = checks.generator(rng)
+        team.fingerprint += [rank, width, iterations]
+
+    def run() -> Modes:
+        with progress_bar(progress, "randomized_gsvd", "pass", total=2 * iterations + 2) as bar:
+            form.forward, form.adjoint = _counted(form.forward, bar), _counted(form.adjoint, bar)
+            return algorithm_1(form, rank, width, iterations, generator)
+
+    return team.lead(run)
+
+
+def _counted(product: Product, bar: Bar) -> Product:
+    def counted(X: Array) -> Array:
+        result = product(X)
+        bar.update()
+        return result
+
+    return counted

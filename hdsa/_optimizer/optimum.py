@@ -1,0 +1,82 @@
+"""The result of `optimize`, and the sensitivity there."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._runtime.errors import warn_if_inaccurate
+from .._runtime.types import Array, Mask
+from .._sensitivity import Response, Sensitivity
+from .bounds import Box
+from .factorized import factorized
+from .reduced import Linearization
+
+ILL_CONDITIONED = "The Hessian or the Jacobian c_u is ill-conditioned: regularize, or coarsen."
+VANISHING = 1e-7  # a multiplier this small beside its terms is zero, at the default tol
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum:
+    """A strict local minimum. It comes from `optimize`; the constructor is private.
+
+    Attributes
+    ----------
+    state : (m,)
+        The solution of the model, without any discrepancy.
+    control : (n,)
+    objective : float
+        Its value, with the discrepancy if there is one.
+    active : (n,) bool
+        Which controls sit on a bound.
+    """
+
+    state: Array
+    control: Array
+    objective: float
+    active: Mask
+    _at: Linearization
+    _box: Box
+
+    def sensitivity(self) -> Sensitivity:
+        """The derivative of this optimum, with the active controls held on their bounds.
+
+        The Hessian is factorized once, here or in `optimize`, and the optimum keeps the factors.
+        """
+        at, box = self._at, self._box
+        active = box.touches(at.z)
+        self._warn_if_one_sided(active & (box.lower < box.upper))
+        response = factorized(at, ~active)
+        warn_if_inaccurate(max(response.error, at.lu.error), "The sensitivity", ILL_CONDITIONED)
+        return OptimumSensitivity(at, box, response)
+
+    def _warn_if_one_sided(self, held: Mask) -> None:
+        if not held.any():
+            return
+        at = self._at
+        terms = abs(at.J_z) + abs(at.c_z).T @ abs(at.adjoint)
+        pressure = np.where(at.z == self._box.lower, at.gradient, -at.gradient)
+        loose = np.flatnonzero(held & ((pressure <= VANISHING * terms) | at.is_noise(pressure)))
+        if loose.size:
+            warnings.warn(
+                f"Nothing presses {loose.size} of the controls against the bound that they sit on "
+                f"({np.array2string(loose, threshold=10)}): their multiplier vanishes. The "
+                "sensitivity holds them fixed, so it is only one-sided. It misses discrepancies "
+                "that would lift them off.",
+                stacklevel=3,
+            )
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.state)} states, {len(self.control)} controls"
+        if self.active.any():
+            sizes += f", {self.active.sum()} on a bound"
+        return f"<Optimum: objective {self.objective:.6g}, {sizes}>"
+
+
+class OptimumSensitivity(Sensitivity):
+    """The sensitivity of an optimum that `optimize` has found. It knows its problem and bounds."""
+
+    def __init__(self, at: Linearization, box: Box, response: Response) -> None:
+        self._hold(at.z, at.problem.mass, at.J_u, at.J_uu, at.J_zu, box.touches(at.z))
+        self._response, self.bounds = response, (box.lower, box.upper)
+        self.problem = at.problem.problem

@@ -1,0 +1,1 @@
+"""Where the work runs: threads, MPI, memory, progress and files. Nothing of the paper."""

@@ -1,0 +1,51 @@
+"""The ways in which a computation says that it has failed, or lost digits."""
+
+import warnings
+from typing import Any
+
+ACCURACY = 1e-6  # a result that rounding has made worse than this comes with a warning
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration stopped short of its tolerance.
+
+    Attributes
+    ----------
+    partial : Modes or None
+        From `gsvd`, the modes as far as they got, with their true residuals.
+    """
+
+    def __init__(self, message: str, partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+class SingularError(ConvergenceError):
+    """A matrix has no inverse, or rounding leaves no digit of it."""
+
+
+class NotFiniteError(ValueError):
+    """NaN or infinity. A line search catches this and takes a shorter step."""
+
+
+class NotDefiniteError(ValueError):
+    """The operator of the given name has to be positive definite, and is not."""
+
+    def __str__(self) -> str:
+        name = self.args[0]
+        cure = (
+            "Check its sign and that the control is a strict minimum, or add regularization."
+            if "hessian" in name.lower()
+            else "Check its sign and its boundary rows; a stiffness matrix needs a mass term."
+        )
+        return f"{name} is not positive definite: it is indefinite or singular. {cure}"
+
+
+def warn_if_inaccurate(error: float, result: str, cause: str) -> None:
+    """Tell the user of digits that rounding has taken."""
+    if error > ACCURACY:
+        warnings.warn(
+            f"{result} has lost digits to rounding: its error may be as large as {error:.0e}, "
+            f"relatively. {cause}",
+            stacklevel=3,
+        )
