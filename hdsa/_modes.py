@@ -14,7 +14,7 @@ from ._runtime.types import Array, Numbers
 FILE = storage.Layout(
     name="hdsa.Modes",
     version=2,
-    axes={  # m states, n controls, k modes
+    axes={  # in the order of the fields, for m states, n controls and k modes
         "singular_values": "k",
         "control_vectors": "nk",
         "residuals": "k",
@@ -47,6 +47,10 @@ class Modes:
     offset_share : (k,) or None
         The part of each move, measured along w_i, that the value delta(z-bar) causes. The slope of
         delta causes the rest. It is None in a file of version 1.
+    products : dict or None
+        How many products the solver took with "S", with its transpose "S'" and with "H". Where H
+        is factorized, or given by its inverse, "H^-1" counts those solves instead. This describes
+        a run and not its result, so it is None for modes that were loaded.
     """
 
     singular_values: Array
@@ -57,11 +61,12 @@ class Modes:
     _offsets: Array  # delta(z-bar, theta_i), one column for each mode
     _direction: Array  # u_0 of the form (16)
     _slopes: Array  # how far along u_0 a step of the control takes each mode
+    products: dict[str, int] | None = None
 
     def __post_init__(self) -> None:
         # One memory layout, so that loaded modes round as the saved ones did.
         for field in fields(self):
-            if (array := getattr(self, field.name)) is not None:
+            if isinstance(array := getattr(self, field.name), np.ndarray):
                 object.__setattr__(self, field.name, np.array(array, order="C"))
 
     def discrepancy(self, z: Numbers) -> Array:
@@ -76,13 +81,14 @@ class Modes:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an .npz file at exactly this path. If that fails, an earlier file stays whole."""
-        storage.write(path, FILE, {f.name.lstrip("_"): getattr(self, f.name) for f in fields(self)})
+        arrays = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
+        storage.write(path, FILE, {name: arrays[name] for name in FILE.axes})
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read what `save` wrote. No operator is needed."""
         arrays = storage.read(path, FILE)
-        return cls(*(arrays[field.name.lstrip("_")] for field in fields(cls)))
+        return cls(*(arrays[name] for name in FILE.axes))
 
     def __repr__(self) -> str:
         sigma, (m, k), n = self.singular_values, self._offsets.shape, len(self._control)

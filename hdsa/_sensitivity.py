@@ -1,14 +1,17 @@
 """Sections 2 and 3.3: the derivative of the optimum with respect to the discrepancy."""
 
 from abc import ABC, abstractmethod
+from copy import copy
+from typing import cast
 
 import numpy as np
 
 from ._discrepancy import Discrepancy, require_discrepancy
 from ._inputs import checks
+from ._linalg.learning import Learning
 from ._linalg.operators import Definite, Operator, approximate, definite
 from ._linalg.subspace import definite_on, embedded, within
-from ._runtime.types import Array, Checked, Mask, Numbers, OperatorLike
+from ._runtime.types import Array, Checked, Mask, Numbers, OperatorLike, Product
 
 
 class Response(ABC):
@@ -112,7 +115,7 @@ class Sensitivity:
         H = definite_on(reduced_hessian, "reduced_hessian", free, units)
         if preconditioner is not None:
             H.precondition = within(approximate(preconditioner, "preconditioner", len(free)), free)
-        self._response: Response = _OneAfterTheOther(S, H, free)
+        self._response: Response = OneAfterTheOther(S.apply, S.adjoint, H, free, (S, H))
 
     def _hold(
         self,
@@ -175,7 +178,9 @@ class Sensitivity:
 
     def adjoint(self, R: Array) -> Array:
         """Its transpose, by equation (15): [C^T v; v] with v = -H^-1 r, for each column r of R."""
-        SV, V = self._response.solve_transposed(-R)
+        return self._loads(*self._response.solve_transposed(-R))
+
+    def _loads(self, SV: Array, V: Array) -> Array:
         return np.vstack([self._J_uu.apply(SV) + self._J_zu.adjoint(V), V])
 
     def __repr__(self) -> str:
@@ -183,17 +188,55 @@ class Sensitivity:
         return f"<Sensitivity: {m} states, {n} controls, {m * (n + 1):,} discrepancy parameters>"
 
 
-class _OneAfterTheOther(Response):
-    """The response from separate operators S and H, as in Table 1."""
+class OneAfterTheOther(Response):
+    """The response from separate operators S, S^T and H, as in Table 1.
 
-    def __init__(self, S: Operator, H: Definite, free: Mask) -> None:
-        self.S, self.H, self.free, self.operators = S, H, free, (S, H)
+    H has the rows and columns of the `free` controls.
+    """
+
+    def __init__(
+        self, S: Product, S_T: Product, H: Definite, free: Mask, operators: tuple[Checked, ...]
+    ) -> None:
+        self.S, self.S_T, self.H, self.free, self.operators = S, S_T, H, free, operators
 
     def tangent(self, V: Array) -> Array:
-        return self.S.apply(V)
+        return self.S(V)
 
     def cotangent(self, Y: Array) -> Array:
-        return self.S.adjoint(Y)
+        return self.S_T(Y)
 
     def solve_hessian(self, R: Array) -> Array:
         return embedded(self.H.solve(R[self.free]), self.free)
+
+
+def by_iteration(sensitivity: Sensitivity) -> OneAfterTheOther | None:
+    """Its response, if H is known only by its products, so that each solve takes many of them."""
+    response = sensitivity._response
+    is_iterative = isinstance(response, OneAfterTheOther) and type(response.H) is Definite
+    return cast(OneAfterTheOther, response) if is_iterative else None
+
+
+def with_response(sensitivity: Sensitivity, response: Response) -> Sensitivity:
+    """The same sensitivity, with another way to apply S and to solve with H."""
+    other = copy(sensitivity)
+    other._response = response
+    return other
+
+
+def for_many_solves(sensitivity: Sensitivity, error: float) -> Sensitivity:
+    """The same sensitivity. If it iterates, each solve builds on the last, to about this error."""
+    if (old := by_iteration(sensitivity)) is None:
+        return sensitivity
+    H = Learning(old.H, error)
+    return with_response(sensitivity, OneAfterTheOther(old.S, old.S_T, H, old.free, old.operators))
+
+
+def loads_of(sensitivity: Sensitivity, V: Array) -> Array:
+    """B^T, by equation (15): [C^T v; v] for each column v of V."""
+    return sensitivity._loads(sensitivity._response.tangent(V), V)
+
+
+def moves_and_pushes(sensitivity: Sensitivity, X: Array) -> tuple[Array, Array]:
+    """F' X and B X, for the price of one."""
+    BX = sensitivity.gradient_change(X)
+    return -sensitivity._response.solve_hessian(BX), BX

@@ -10,10 +10,11 @@ from .._runtime.progress import progress_bar
 from .._runtime.rows import column_dots
 from .._runtime.threads import limited
 from .._runtime.types import Array, Seed
-from .._sensitivity import Sensitivity
+from .._sensitivity import Sensitivity, for_many_solves, moves_and_pushes
 from .._weights import Weights
 
 BATCH = 32  # draws at once
+DRAW_ERROR = 1e-3  # of a solve by CG for one draw; far below that of sampling
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,6 +86,7 @@ def risk(
     samples, rng = checks.integer(samples, "samples", 2), checks.generator(rng)
     memory.require(3 * samples, "samples", samples)
     (m, n), M_z, g = sensitivity.shape, sensitivity.control_mass, sensitivity.objective_gradient
+    sensitivity = for_many_solves(sensitivity, DRAW_ERROR)
     L, precision = weights.operators(m, n)
     slope_size = np.sqrt(g @ L.solve(g[:, None]))
     squares, losses, variance = np.empty(samples), np.empty(samples), np.zeros(n)
@@ -94,9 +96,9 @@ def risk(
             values = L.inverse_root(rng.standard_normal((m, width)))
             slopes = slope_size * precision.root(rng.standard_normal((n, width)))
             theta, batch = np.vstack([values, slopes]), slice(start, start + width)
-            moves = sensitivity.forward(theta)
+            moves, pushes = moves_and_pushes(sensitivity, theta)
             squares[batch] = column_dots(moves, M_z.apply(moves))
-            losses[batch] = -column_dots(moves, sensitivity.gradient_change(theta)) / 2
+            losses[batch] = -column_dots(moves, pushes) / 2
             variance += np.sum(moves**2, axis=1) / samples
             bar.update(width)
 

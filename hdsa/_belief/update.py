@@ -13,11 +13,13 @@ from .._runtime.progress import progress_bar
 from .._runtime.rows import column_dots, probes
 from .._runtime.threads import limited
 from .._runtime.types import Array, Numbers, OperatorLike, Seed
-from .._sensitivity import Sensitivity
+from .._sensitivity import Sensitivity, for_many_solves
 from .._weights import Weights
+from .risk import DRAW_ERROR
 from .smoothing import smoother
 
 BATCH = 32  # samples drawn at once
+MEAN_ERROR = 1e-10  # of the solve by CG for the mean
 NOISE = 1e-6  # of the data's squared norm; with less, runs that nearly repeat blow the slope up
 TOO_FAR = 1e10  # standard deviations; rounding would drown what such runs say about z-bar itself
 REPEATED = 1e-13  # a mix of runs this small beside the largest is a repeat, and measures nothing
@@ -64,7 +66,9 @@ class Update:
             means[i] = smooth(D @ mixes[i, :, None] / scale)
         features = self._rotation @ means[:, :, 0]
         self.discrepancy = Discrepancy(sensitivity.control, features[0], features[1:].T, self._PQ)
-        self._mean = sensitivity.control + sensitivity.control_change(self.discrepancy)
+        self._mean = sensitivity.control + for_many_solves(sensitivity, MEAN_ERROR).control_change(
+            self.discrepancy
+        )
         self.control: Array = self._mean.copy()
 
     def sample(self, count: int, rng: Seed = None, *, progress: bool = True) -> Array:
@@ -73,17 +77,19 @@ class Update:
         m, n = self._sensitivity.shape
         workspace = (m + n) * BATCH * (len(self._rotation) + 6)
         memory.require(n * count + workspace, "count", count)
-        samples = np.empty((n, count))
+        samples, sensitivity = np.empty((n, count)), for_many_solves(self._sensitivity, DRAW_ERROR)
         with limited(None), progress_bar(progress, "sample", "sample", total=count) as bar:
             for start in range(0, count, BATCH):
                 width = min(BATCH, count - start)
-                samples[:, start : start + width] = self._scatter(width, generator)
+                samples[:, start : start + width] = sensitivity.forward(
+                    self._scatter(width, generator)
+                )
                 bar.update(width)
         samples += self._mean[:, None]
         return samples
 
     def _scatter(self, count: int, rng: np.random.Generator) -> Array:
-        """Deviations from the mean: a draw from the prior, less what its own data would reveal."""
+        """Discrepancies about the mean: a draw from the prior, less what its own data would reveal."""
         (m, n), g = self._sensitivity.shape, self._sensitivity.objective_gradient
         draws = np.array(
             [self._L.inverse_root(rng.standard_normal((m, count))) for _ in self._rotation]
@@ -99,12 +105,12 @@ class Update:
         return self._change(draws, np.sqrt(g @ self._L.solve(g[:, None])) * slopes)
 
     def _change(self, coefficients: Array, unexplored: Array | float) -> Array:
-        """F' of discrepancies given by their rotated coefficients, (features, m, count)."""
+        """The values and slopes of discrepancies, from rotated coefficients (features, m, count)."""
         values = np.tensordot(self._rotation[0], coefficients, 1)
         slopes = self._PQ @ (
             self._rotation[1:] @ (self._sensitivity.objective_gradient @ coefficients)
         )
-        return self._sensitivity.forward(np.vstack([values, slopes + unexplored]))
+        return np.vstack([values, slopes + unexplored])
 
     def __repr__(self) -> str:
         return f"<Update: {len(self.control)} controls, runs {self._runs}, noise {self._noise:g}>"

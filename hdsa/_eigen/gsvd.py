@@ -1,8 +1,12 @@
 """Beyond the paper: the leading modes to a tolerance, with their true residuals."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from .._inputs import checks
+from .._linalg import krylov
 from .._modes import Modes
 from .._randomized import as_modes, triplets
 from .._runtime import memory
@@ -13,7 +17,7 @@ from .._runtime.team import Team
 from .._runtime.types import Array, Communicator, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
-from .lanczos import capacity, leading_subspace
+from . import davidson, lanczos
 from .shared_form import SharedForm
 
 BLOCK = 8  # whatever the threads and ranks, so that they do not change the result
@@ -22,7 +26,8 @@ CONFIRMED = 1e-6  # a mismatch of this share of tol cannot change a residual's v
 PROGRESS = 0.9  # an iteration that leaves more of the residual than this has stalled
 RESOLVED = 1e-8  # share of sigma_1 below which squares cannot tell two values apart
 
-_Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, the loads of w, F' theta
+Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, the loads of w, the residuals
+Report = Callable[[int], object]  # is told how many modes seem to have converged
 
 
 def gsvd(
@@ -64,8 +69,9 @@ def gsvd(
     Notes
     -----
     With G_B = C L^-1 C' + (g' L^-1 g) Gamma^-1, the pairs (sigma^2, w) are the eigenpairs of the
-    n x n operator H^-1 G_B H^-1 M_z. Block Lanczos finds their subspace. Squaring costs digits, so
-    the triplets are extracted without it. New products with F' confirm their residuals.
+    n x n operator H^-1 G_B H^-1 M_z. If H can be inverted directly, block Lanczos finds their
+    subspace. If it is a product, block Davidson does, without accurate solves with H. Squaring
+    costs digits, so the triplets are extracted without it. New products confirm their residuals.
     """
     with Team(comm, threads) as team:
         form = SharedForm(sensitivity, weights, team)
@@ -79,8 +85,12 @@ def gsvd(
 
 
 def _require_memory(form: SharedForm, rank: int, block: int) -> None:
-    held = capacity(form.dimension, rank, block)
-    memory.require((form.m + 2 * form.n) * (held + 3 * rank) + 5 * held**2, "rank", rank)
+    if form.hessian is None:
+        held, rows = lanczos.capacity(form.dimension, rank, block), form.m + 2 * form.n
+    else:
+        held, rows = davidson.capacity(form.dimension, rank, block), 4 * form.n
+    results = 3 * rank * (form.m + 2 * form.n)
+    memory.require(rows * held + results + 5 * held**2, "rank", rank)
 
 
 def _solve(
@@ -88,14 +98,14 @@ def _solve(
 ) -> Modes:
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
         while True:
-            ritz = leading_subspace(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
-            found = _without_squares(form, *ritz)
-            sigma, W, theta, loads, residuals = _certify(form, found, tol, rng)
+            method = _by_lanczos if form.hessian is None else _by_davidson
+            found = method(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
+            sigma, W, theta, loads, residuals = found
             if not _may_hide_copies(sigma, residuals, block, tol):
                 break
             block = min(4 * block, rank)
             _require_memory(form, rank, block)
-    modes = as_modes(form, sigma, W, theta, loads, residuals)
+    modes = replace(as_modes(form, sigma, W, theta, loads, residuals), products=form.products)
     if not residuals.max() <= tol:
         raise ConvergenceError(
             f"gsvd did not converge: {np.sum(residuals <= tol)} of {rank} modes reached tol = "
@@ -106,29 +116,47 @@ def _solve(
     return modes
 
 
-def _without_squares(form: SharedForm, Q: Array, loads: Array, AQ: Array) -> _Found:
-    """The triplets from an SVD of F' within the span of the Ritz vectors Q."""
+def _by_lanczos(
+    form: SharedForm, rank: int, block: int, tol: float, rng: np.random.Generator, report: Report
+) -> Found:
+    Q, loads, AQ = lanczos.leading_subspace(form, rank, block, tol, rng, report)
     sigma, W, theta = triplets(form, Q, loads)
     rotation = Q.T @ form.M_z.apply(W)
     image = AQ @ (rotation / np.maximum(sigma, EPS * as_divisor(sigma[0])))
-    return sigma, W, theta, loads @ rotation, image
-
-
-def _certify(
-    form: SharedForm, found: _Found, tol: float, rng: np.random.Generator
-) -> tuple[Array, Array, Array, Array, Array]:
-    """sigma, w, theta, the loads of w, and the true residuals.
-
-    Squares cannot resolve values below 1e-8 sigma_1. Subspace iterations on F' itself can, so
-    they follow for as long as they are needed and help.
-    """
-    sigma, W, theta, loads, image = found
     # F' theta = A w / sigma is known from Lanczos. It stands if new products with random mixes
     # of the modes reproduce it; with noisy solves or tiny values, each product is taken anew.
     mixes = rng.standard_normal((len(sigma), 2))
     mismatch = _relative(form, form.forward(theta @ mixes) - image @ mixes, sigma)
     if not mismatch.max() < CONFIRMED * tol:
         image = form.forward(theta)
+    return _polished(form, (sigma, W, theta, loads @ rotation, image), tol)
+
+
+def _by_davidson(
+    form: SharedForm, rank: int, block: int, tol: float, rng: np.random.Generator, report: Report
+) -> Found:
+    search, aim, best = davidson.Davidson(form, rank, block, rng), tol, np.inf
+    while True:
+        search.converge(aim, report)
+        sigma, W, theta, loads, residuals = found = search.certified(tol)
+        if residuals.max() <= tol:
+            return found
+        if not residuals.max() < PROGRESS * best:
+            break
+        if best < np.inf:  # not the estimates were at fault, but noise in the stored products
+            search.refresh()
+        best, aim = residuals.max(), max(aim * tol / residuals.max(), aim / 30)
+    form.learn(krylov.TOLERANCE)
+    return _polished(form, (sigma, W, theta, loads, form.forward(theta)), tol)
+
+
+def _polished(form: SharedForm, start: Found, tol: float) -> Found:
+    """The modes and their residuals, from a `start` that has F' theta in their place.
+
+    Squares cannot resolve values below 1e-8 sigma_1. Subspace iterations on F' itself can, so
+    they follow for as long as they are needed and help.
+    """
+    sigma, W, theta, loads, image = start
     best = np.inf
     while True:
         residuals = _relative(form, image - W * sigma, sigma)

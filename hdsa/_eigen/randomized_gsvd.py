@@ -1,7 +1,11 @@
 """The paper's Algorithm 1, with threads, MPI and a progress bar around it."""
 
+from dataclasses import replace
+
 from .._inputs import checks
+from .._linalg import krylov
 from .._modes import Modes
+from .._optimizer.optimum import OptimumSensitivity
 from .._randomized import algorithm_1
 from .._runtime import memory
 from .._runtime.progress import Bar, progress_bar
@@ -54,9 +58,13 @@ def randomized_gsvd(
         team.fingerprint += [rank, width, iterations]
 
     def run() -> Modes:
+        if isinstance(sensitivity, OptimumSensitivity):  # a user's own H gets the paper's plain CG
+            form.learn(krylov.TOLERANCE)
         with progress_bar(progress, "randomized_gsvd", "pass", total=2 * iterations + 2) as bar:
             form.forward, form.adjoint = _counted(form.forward, bar), _counted(form.adjoint, bar)
-            return algorithm_1(form, rank, width, iterations, generator)
+            return replace(
+                algorithm_1(form, rank, width, iterations, generator), products=form.products
+            )
 
     return team.lead(run)
 

@@ -1,15 +1,24 @@
 """The Kronecker form, with its solves shared among threads and MPI ranks."""
 
+from collections.abc import Sequence
 from copy import copy
+from functools import partial
 
 import numpy as np
 
 from .._inputs import checks
-from .._linalg.operators import DefiniteInverse
+from .._linalg.operators import Definite, DefiniteInverse
 from .._runtime.rows import probes
 from .._runtime.team import Team
-from .._runtime.types import Array
-from .._sensitivity import Sensitivity
+from .._runtime.types import Array, Checked, Product
+from .._sensitivity import (
+    OneAfterTheOther,
+    Sensitivity,
+    by_iteration,
+    for_many_solves,
+    loads_of,
+    with_response,
+)
 from .._weights import Weights
 from ..kronecker import KroneckerForm
 
@@ -21,25 +30,59 @@ class SharedForm(KroneckerForm):
     ----------
     normal
         Takes columns r to F' M_theta^-1 F'^T r, on top of the loads F'^T r.
+    hessian : Definite or None
+        H on the `free` controls, if it is known only by its products.
+    gradient_change, loads
+        The products with B and with its transpose.
+    products : dict
+        How many columns each of S, S', H and H^-1 has been applied to.
     """
 
     def __init__(self, sensitivity: Sensitivity, weights: Weights, team: Team) -> None:
         super().__init__(sensitivity, weights)
         if team.threads is not None:
             team.threads = checks.integer(team.threads, "threads", 1)
-        alone = copy(self)
+        alone, self.free = copy(self), ~sensitivity.active
+        self.free_mass = self._free_mass
+        self.products = dict.fromkeys(["S", "S'", "H", "H^-1"], 0)
+        self.hessian: Definite | None = None
+        operators = sensitivity.operators
+
+        def shared(product: Product, *names: str, also: Sequence[Checked] = ()) -> Product:
+            return partial(self._counted, team.share(product, [*operators, *also]), names)
 
         def normal(R: Array) -> Array:
             loads = alone.adjoint(R)
             return np.vstack([alone.forward(alone.inverse_metric(loads)), loads])
 
+        if (own := by_iteration(sensitivity)) is None:
+            self.forward = shared(alone.forward, "S'", "H^-1")
+            self.adjoint = shared(alone.adjoint, "S", "H^-1")
+            weighted = self.L_inv, self.Gamma_inv
+            self.normal = shared(normal, "S", "S'", "H^-1", "H^-1", also=weighted)
+        else:  # one rank iterates, and the team takes its products
+            self.hessian = H = Definite(shared(own.H.product, "H"), own.H.name, own.H.units)
+            H.precondition = own.H.precondition and team.share(own.H.precondition, operators)
+            response = OneAfterTheOther(shared(own.S, "S"), shared(own.S_T, "S'"), H, own.free, ())
+            self.sensitivity = with_response(sensitivity, response)
+            self.forward, self.adjoint = self.sensitivity.forward, self.sensitivity.adjoint
+            self.gradient_change = self.sensitivity.gradient_change
+            self.loads = partial(loads_of, self.sensitivity)
         if team.comm is not None:
-            team.fingerprint += _fingerprint(alone)
-        self.forward = team.share(alone.forward, sensitivity.operators)
-        self.adjoint = team.share(alone.adjoint, sensitivity.operators)
-        self.normal = team.share(normal, [*sensitivity.operators, self.L_inv, self.Gamma_inv])
+            team.fingerprint += _fingerprint(alone, own, sensitivity)
         L = weights.operators(self.m, self.n)[0]
         self.L_inv = DefiniteInverse(L, team.share(L.solve, [L]))
+
+    def _counted(self, product: Product, names: tuple[str, ...], X: Array) -> Array:
+        for name in names:
+            self.products[name] += X.shape[1]
+        return product(X)
+
+    def learn(self, error: float) -> None:
+        """From now on, let each solve with an H that is a product build on the last."""
+        if self.hessian is not None:
+            learning = for_many_solves(self.sensitivity, error)
+            self.forward, self.adjoint = learning.forward, learning.adjoint
 
     def checked_rank(self, rank: object) -> int:
         """A number of modes that this problem has."""
@@ -52,9 +95,14 @@ class SharedForm(KroneckerForm):
         return rank
 
 
-def _fingerprint(form: KroneckerForm) -> list[Array]:
+def _fingerprint(
+    form: KroneckerForm, own: OneAfterTheOther | None, sensitivity: Sensitivity
+) -> list[Array]:
     """The problem's vectors, and one product with each of its operators."""
     x, y = form.M_z.units * probes(form.n), form.L_inv.units * probes(form.m)
     Mx = form.M_z.apply(x)
-    loads = np.split(form.adjoint(Mx), [form.m])
+    if own is None:
+        loads = np.split(form.adjoint(Mx), [form.m])
+    else:
+        loads = [loads_of(sensitivity, x)[: form.m], own.H.product(x[own.free])]
     return [form.z_bar, form.g, Mx, *loads, form.L_inv.apply(y), form.Gamma_inv.apply(x)]

@@ -54,42 +54,22 @@ def conjugate_gradients(
     return X * scale, "unfinished" if active.size else "converged"
 
 
-def conjugate_directions(
-    apply: Product, b: Array, precondition: Product, units: Array, tol: float, steps: int
-) -> tuple[Array, Outcome]:
-    """CG for one column, with each direction made conjugate to all earlier ones.
-
-    Where a few eigenvalues tower above the rest, as in an inverse problem, plain CG forgets them
-    through rounding and has to find them again. This takes a fraction of its products.
-    """
-    scale = abs(units * b).max()
-    x, r = np.zeros(b.shape), b / scale
-    goal = tol * np.linalg.norm(units * r)
-    P, AP = np.empty((2, steps, len(b)))  # the directions, of unit curvature, and their images
-    for k in range(min(steps, len(b))):
-        p = precondition(r)
-        for _sweep in range(2):
-            p = p - P[:k].T @ (AP[:k] @ p)
-        Ap = apply(p)
-        slope, curvature = np.vdot(r, p), np.vdot(p, Ap)
-        if not curvature > 0:
-            length = slope / -curvature if curvature < 0 else 1.0
-            return (x + length * p) * scale, "indefinite"
-        x, r = x + slope / curvature * p, r - slope / curvature * Ap
-        if np.linalg.norm(units * r) <= goal:
-            return x * scale, "converged"
-        P[k], AP[k] = p[:, 0] / np.sqrt(curvature), Ap[:, 0] / np.sqrt(curvature)
-    return x * scale, "unfinished"
-
-
 def solve(
     apply: Product, B: Array, name: str, units: Array, precondition: Product | None = None
 ) -> Array:
     """A^-1 B to a relative residual of TOLERANCE, or an error."""
-    steps = 2000 + 2 * len(B)  # rounding takes CG past the len(B) steps of theory
-    if precondition is None:
-        precondition = jacobi(units)
+    steps, precondition = most_steps(len(B)), precondition or jacobi(units)
     X, outcome = conjugate_gradients(apply, B, precondition, units, TOLERANCE, steps)
+    return finished(X, outcome, name, steps)
+
+
+def most_steps(size: int) -> int:
+    """Rounding takes CG past the `size` steps of theory."""
+    return 2000 + 2 * size
+
+
+def finished(X: Array, outcome: Outcome, name: str, steps: int) -> Array:
+    """The solution, or the error that says why CG has not found it."""
     if outcome == "indefinite":
         raise NotDefiniteError(name)
     if outcome == "unfinished":

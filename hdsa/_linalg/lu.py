@@ -65,9 +65,11 @@ class LU:
         The relative error of a solve, as tested.
     has_threads : bool
         Whether a solve uses all cores by itself.
+    is_stepwise : bool
+        Whether the matrix is block triangular, as that of time stepping is.
     """
 
-    calls_user = False
+    calls_user = is_stepwise = False
 
     def __init__(
         self,
@@ -119,6 +121,7 @@ class LU:
         """Solvers from the fastest to the safest. Each is made only if the last has failed."""
         A = self.matrix
         if self._nodes is None and (blocks := stepwise.steps(A)):
+            self.is_stepwise = True
             steps = stepwise.Stepwise(A, blocks, partial(shared_lu, name=self._name))
             yield _Solver(A, steps.solve)
         if multifrontal.wins(A):

@@ -11,14 +11,17 @@ from .._inputs import checks
 from .._inputs.callbacks import guarded, is_callback
 from .._runtime.errors import NotDefiniteError
 from .._runtime.rows import probes
+from .._runtime.threads import split
 from .._runtime.types import Array, Matrix, OperatorLike, Product, Shaped
 from . import krylov
 from .cholesky import Cholesky, cholesky
+from .fill import fills_in
 from .scaling import estimated_units
 
 CHEAP_TO_FACTORIZE = 1000  # unknowns; a smaller matrix is proved definite by its factors
-MASS_STEPS = 60  # of CG: enough for a mass matrix, on a mesh of any size
+MASS_STEPS = 100  # of CG: enough for a mass matrix, on a mesh of any size
 PROBING_STEPS = 6  # of CG, in search of a callback's negative curvature
+ROUGHLY = 1e-2  # the residual of a solve that only serves as a preconditioner
 SETTLED = 1e-8  # a residual below which that search would only find rounding
 
 
@@ -121,7 +124,10 @@ class Definite:
 
 
 class DefiniteMatrix(Definite):
-    """One whose entries are known. It is factorized at once if `solves` are to come."""
+    """One whose entries are known. It is factorized at once if `solves` are to come.
+
+    A mass matrix whose factors would fill in is left to CG, which needs a few dozen steps.
+    """
 
     calls_user = False
 
@@ -130,9 +136,14 @@ class DefiniteMatrix(Definite):
             raise NotDefiniteError(name)
         super().__init__(matrix.__matmul__, name, matrix.diagonal()[:, None] ** -0.5)
         self.matrix = matrix
-        if solves or not self._is_plainly_definite():
+        if not (self._needs_no_factors if solves else self._is_plainly_definite):
             self.cholesky  # noqa: B018 (factorizing is the test)
 
+    @cached_property
+    def _needs_no_factors(self) -> bool:
+        return self._is_plainly_definite and fills_in(self.matrix)
+
+    @cached_property
     def _is_plainly_definite(self) -> bool:
         """CG on noise converges only if A is definite; on a mass matrix, in a few dozen steps."""
         if not sp.issparse(self.matrix) or self.size < CHEAP_TO_FACTORIZE:
@@ -151,10 +162,21 @@ class DefiniteMatrix(Definite):
         return self.product(X)
 
     def solve(self, B: Array) -> Array:
+        if self._needs_no_factors:
+            return split(super().solve, B)
         return self.cholesky.solve(B)
 
+    def solve_roughly(self, B: Array) -> Array:
+        """Good enough for a preconditioner."""
+        if not self._needs_no_factors:
+            return self.cholesky.solve(B)
+        jacobi = krylov.jacobi(self.units)
+        return krylov.conjugate_gradients(self.product, B, jacobi, self.units, ROUGHLY, MASS_STEPS)[
+            0
+        ]
+
     def root(self, X: Array) -> Array:
-        FX = self.cholesky.root(X)
+        FX = None if self._needs_no_factors else self.cholesky.root(X)
         return super().root(X) if FX is None else FX
 
     def inverse_root(self, X: Array) -> Array:
@@ -231,7 +253,8 @@ def definite(
 def approximate(value: OperatorLike, name: str, size: int) -> Product:
     """The product of a preconditioner. CG checks its result, so it need not be quite symmetric."""
     if isinstance(value, Inverse):
-        return definite(value, name, size, solves=False).apply
+        A = definite(value.operator, name, size, solves=True)
+        return A.solve_roughly if isinstance(A, DefiniteMatrix) else A.solve
     if is_callback(value):
         return guarded(value, name, (size, size))
     return checks.matrix(value, name, (size, size)).__matmul__

@@ -32,18 +32,21 @@ class Factorized(Response):
     error: float  # of a solve with H, relatively
 
     def tangent(self, V: Array) -> Array:
-        delta = self.at.discrepancy
-        return self.at.tangent(V) + (0 if delta is None else delta.derivative(V))
+        return self.at.change(V)
 
     def cotangent(self, Y: Array) -> Array:
-        delta = self.at.discrepancy
-        return self.at.cotangent(Y) + (0 if delta is None else delta.derivative_transposed(Y))
+        return self.at.change_transposed(Y)
+
+
+def are_few(at: Linearization, free: Mask) -> bool:
+    """Whether the controls are so few that H can be formed."""
+    n = int(free.sum())
+    return n == 0 or (n <= FEW and 10 * n < len(at.u))
 
 
 def factorized(at: Linearization, free: Mask) -> Factorized:
     """H on the free controls, factorized in whichever way is cheaper. The others stay zero."""
-    m, n = len(at.u), int(free.sum())
-    if n == 0 or (n <= FEW and 10 * n < m):
+    if are_few(at, free):
         return _FewControls(at, free)
     if at.discrepancy is None or not at.discrepancy.slopes.any():
         return _ManyControls(at, free)

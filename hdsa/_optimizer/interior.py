@@ -1,15 +1,16 @@
 """Mehrotra's interior point method for the quadratic model within a box.
 
-It costs a factorization for each of some twenty steps, however weak the regularization is.
+It costs a factorization, or two solves by CG, for each of some twenty steps, however weak the regularization is.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.types import Array
+from .._sensitivity import Response
 from .bounds import Box
-from .factorized import Factorized, factorized
 from .reduced import Linearization
+from .responses import response
 
 STEPS = 60
 GAP = 1e-10  # of the model's decrease: the duality gap at which it is plain which bounds bind
@@ -29,11 +30,11 @@ def interior_point(at: Linearization, box: Box) -> Array:
     d, s = np.zeros(len(units)), np.maximum(-b, size)
     y = size**2 / s
 
-    def newton(response: Factorized, slope: Array, products: Array) -> tuple[Array, Array, Array]:
+    def newton(solver: Response, slope: Array, products: Array) -> tuple[Array, Array, Array]:
         """The step toward slope = A'y, A d - b = s and s * y = products."""
         violation = A @ d - b - s
         load = A.T @ ((products - y * violation) / s) - slope
-        dd = response.solve_hessian(load[:, None])[:, 0]
+        dd = solver.solve_hessian(load[:, None])[:, 0]
         ds = A @ dd + violation
         return dd, ds, (products - y * ds) / s - y
 
@@ -42,11 +43,11 @@ def interior_point(at: Linearization, box: Box) -> Array:
         slope, gap = at.gradient + at.hessian(d[:, None])[:, 0], s @ y
         if left < GAP and gap < GAP * abs(at.gradient @ d):
             break
-        response = factorized(at.damped(A.power(2).T @ (y / s)), free)
-        _dd, ds, dy = newton(response, slope, np.zeros(len(s)))
+        solver = response(at.damped(A.power(2).T @ (y / s)), free)
+        _dd, ds, dy = newton(solver, slope, np.zeros(len(s)))
         length = min(1, _room(s, ds), _room(y, dy))
         centring = ((s + length * ds) @ (y + length * dy) / gap) ** 3
-        dd, ds, dy = newton(response, slope, centring * gap / len(s) - length * ds * dy)
+        dd, ds, dy = newton(solver, slope, centring * gap / len(s) - length * ds * dy)
         length = min(1, TO_BOUNDARY * _room(s, ds), TO_BOUNDARY * _room(y, dy))
         previous = s, y
         d, s, y, left = d + length * dd, s + length * ds, y + length * dy, left * (1 - length)

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.cholesky import Cholesky
 from .._linalg.lu import ASSEMBLY_NOISE
+from .._linalg.operators import Definite
 from .._runtime.rows import largest_ratio, signed_probes
 from .._runtime.types import Array, Indices, Mask, Matrix, Product
 from .reduced import Linearization
@@ -53,7 +53,7 @@ def optimality_systems(at: Linearization, free: Mask) -> list[OptimalitySystem]:
         return [whole]
     c_z, L_zz = at.c_z[:, free], at.L_zz[free][:, free]
     E = _sparse_quotient(c_z, L_zz)
-    factors = None if E is None else at.problem.factors_of(L_zz)
+    factors = None if E is None else at.problem.solver_of(L_zz)
     return [whole] if factors is None else [_WithoutControls(at, c_z, E, factors), whole]
 
 
@@ -102,7 +102,7 @@ class _WithoutControls(OptimalitySystem):
     If L_zu = 0 and c_z = E L_zz with a sparse E, the second equation gives V = L_zz^-1 R - E' P.
     """
 
-    def __init__(self, at: Linearization, c_z: Matrix, E: Matrix, L_zz: Cholesky) -> None:
+    def __init__(self, at: Linearization, c_z: Matrix, E: Matrix, L_zz: Definite) -> None:
         self.at, self.c_z, self.E, self.L_zz = at, c_z, E, L_zz
         states = np.arange(len(at.u))
         self.nodes, self.symmetric_rows = np.r_[states, states], np.r_[len(states) + states, states]

@@ -1,5 +1,7 @@
 """From a problem to its optimum."""
 
+from typing import Literal
+
 from .._discrepancy import Discrepancy
 from .._inputs import checks
 from .._runtime.errors import ConvergenceError, warn_if_inaccurate
@@ -18,6 +20,7 @@ def optimize(
     *,
     bounds: Bounds = None,
     discrepancy: Discrepancy | None = None,
+    hessian: Literal["auto", "factor", "iterate"] = "auto",
     check: bool = True,
     progress: bool = True,
 ) -> Optimum:
@@ -36,6 +39,11 @@ def optimize(
     discrepancy : Discrepancy, optional
         Solve the paper's problem (7) instead: minimize J(u + delta(z), z), where u solves the
         model. The search then starts from the discrepancy's own z-bar.
+    hessian : "auto", "factor" or "iterate"
+        How to solve with the reduced Hessian, here and in the optimum's sensitivity. "factor" may
+        factorize the optimality system, which is fastest on two-dimensional meshes. "iterate" uses
+        CG, and of the model factorizes only its Jacobian. "auto" iterates in three dimensions and
+        in time. It turns to factors if CG is slow, they fit in memory and the model is steady.
     check : bool
         Test the problem's derivatives where the iteration ends. With a wrong Hessian, Newton's
         method still finds the optimum, but its sensitivity would be wrong.
@@ -49,7 +57,9 @@ def optimize(
     ValueError
         If a derivative is wrong; the message names it.
     """
-    checked = CheckedProblem(problem, discrepancy)
+    if hessian not in ("auto", "factor", "iterate"):
+        raise ValueError(f'hessian must be "auto", "factor" or "iterate", but is {hessian!r:.60}.')
+    checked = CheckedProblem(problem, discrepancy, hessian)
     tol = checks.positive(tol, "tol", below=1)
     max_iterations = checks.integer(max_iterations, "max_iterations", 0)
     box = Box.checked(bounds, len(checked.control))

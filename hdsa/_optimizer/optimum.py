@@ -9,8 +9,9 @@ from .._runtime.errors import warn_if_inaccurate
 from .._runtime.types import Array, Mask
 from .._sensitivity import Response, Sensitivity
 from .bounds import Box
-from .factorized import factorized
+from .factorized import Factorized
 from .reduced import Linearization
+from .responses import response
 
 ILL_CONDITIONED = "The Hessian or the Jacobian c_u is ill-conditioned: regularize, or coarsen."
 VANISHING = 1e-7  # a multiplier this small beside its terms is zero, at the default tol
@@ -41,14 +42,16 @@ class Optimum:
     def sensitivity(self) -> Sensitivity:
         """The derivative of this optimum, with the active controls held on their bounds.
 
-        The Hessian is factorized once, here or in `optimize`, and the optimum keeps the factors.
+        If the Hessian is factorized, that happens once, here or in `optimize`, and the optimum
+        keeps the factors. Otherwise it is a product, with the regularization as its preconditioner.
         """
         at, box = self._at, self._box
         active = box.touches(at.z)
         self._warn_if_one_sided(active & (box.lower < box.upper))
-        response = factorized(at, ~active)
-        warn_if_inaccurate(max(response.error, at.lu.error), "The sensitivity", ILL_CONDITIONED)
-        return OptimumSensitivity(at, box, response)
+        solver = response(at, ~active)
+        error = solver.error if isinstance(solver, Factorized) else 0
+        warn_if_inaccurate(max(error, at.lu.error), "The sensitivity", ILL_CONDITIONED)
+        return OptimumSensitivity(at, box, solver)
 
     def _warn_if_one_sided(self, held: Mask) -> None:
         if not held.any():
@@ -76,7 +79,7 @@ class Optimum:
 class OptimumSensitivity(Sensitivity):
     """The sensitivity of an optimum that `optimize` has found. It knows its problem and bounds."""
 
-    def __init__(self, at: Linearization, box: Box, response: Response) -> None:
+    def __init__(self, at: Linearization, box: Box, solver: Response) -> None:
         self._hold(at.z, at.problem.mass, at.J_u, at.J_uu, at.J_zu, box.touches(at.z))
-        self._response, self.bounds = response, (box.lower, box.upper)
+        self._response, self.bounds = solver, (box.lower, box.upper)
         self.problem = at.problem.problem

@@ -9,9 +9,8 @@ import scipy.sparse as sp
 
 from .._discrepancy import Discrepancy, require_discrepancy
 from .._inputs import checks
-from .._linalg.cholesky import Cholesky, cholesky
 from .._linalg.lu import LU, shared_lu
-from .._linalg.operators import definite
+from .._linalg.operators import DefiniteMatrix, definite
 from .._linalg.sharing import are_equal
 from .._linalg.squared import SquaredOperator, SquaredSum
 from .._runtime.errors import NotDefiniteError
@@ -96,9 +95,11 @@ class Jacobian:
 class CheckedProblem:
     """A problem that is called on copies, and whose every answer is checked."""
 
-    def __init__(self, problem: Problem, discrepancy: Discrepancy | None = None) -> None:
+    def __init__(
+        self, problem: Problem, discrepancy: Discrepancy | None = None, hessian: str = "auto"
+    ) -> None:
         checks.require_type(problem, "problem", Problem)
-        self.problem = problem
+        self.problem, self.hessian = problem, hessian
         state, control = _unpack(problem.initial_guess(), "initial_guess", ["state", "control"])
         self.state = checks.vector(state, "The state of initial_guess")
         self.control = checks.vector(control, "The control of initial_guess")
@@ -109,7 +110,7 @@ class CheckedProblem:
         mass: Matrix = getattr(problem, "control_mass", None)
         self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
         self._factors: LU | None = None
-        self._regularization: tuple[Matrix, Cholesky | None] | None = None
+        self._regularization: tuple[Matrix, DefiniteMatrix | None] | None = None
         self.hessian_factors: object = None  # the last that `factorized` made, for it to find again
 
     def corrected(self, u: Array, z: Array) -> Array:
@@ -128,11 +129,11 @@ class CheckedProblem:
         self._factors = shared_lu(c_u, JACOBIAN)  # held, so that the next call finds them
         return Jacobian(self._factors.matrix, c_z, self._factors)
 
-    def factors_of(self, R: Matrix) -> Cholesky | None:
-        """Those of a regularization, or None if it is not definite. The last are kept."""
+    def solver_of(self, R: Matrix) -> DefiniteMatrix | None:
+        """A regularization, ready for solves, or None if it is not definite. The last is kept."""
         if self._regularization is None or not are_equal(self._regularization[0], R):
             try:
-                self._regularization = R, cholesky((R + R.T) / 2, "The regularization")
+                self._regularization = R, DefiniteMatrix((R + R.T) / 2, "The regularization", True)
             except NotDefiniteError:
                 self._regularization = R, None
         return self._regularization[1]

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from .._linalg.krylov import conjugate_directions
-from .._linalg.subspace import embedded, within
+from .._linalg import krylov
+from .._linalg.learning import Learning
+from .._linalg.subspace import embedded
 from .._runtime.errors import ConvergenceError, NotDefiniteError
 from .._runtime.types import Array, Mask
 from .bounds import Box
 from .factorized import factorized
 from .interior import interior_point
 from .reduced import Linearization
+from .responses import by_products, may_factorize
 
 CG_TOLERANCE = 1e-8  # so that one step solves a quadratic problem to the default tol
 CG_STEPS = 150  # past these, factorizing H is cheaper
@@ -18,10 +20,10 @@ SLACK = 1e-10  # of the step's size: a smaller violation is the error of the lin
 
 
 class Quadratic:
-    """The model at a linearization, for steps d from it."""
+    """The model at a linearization, for steps d from it that have about the given `error`."""
 
-    def __init__(self, at: Linearization) -> None:
-        self.at, self.units = at, at.units[:, 0]
+    def __init__(self, at: Linearization, error: float = CG_TOLERANCE) -> None:
+        self.at, self.units, self.error = at, at.units[:, 0], error
         self.cg_is_enough = True
 
     def minimum(self, box: Box) -> tuple[Array, bool]:
@@ -55,12 +57,11 @@ class Quadratic:
         if not step.any():
             return step, True
         if self.cg_is_enough:
-            apply, precondition = within(at.hessian, free), within(at.preconditioner(), free)
-            part, outcome = conjugate_directions(
-                apply, load[free, None], precondition, at.units[free], CG_TOLERANCE, CG_STEPS
-            )
+            H, has_fallback = Learning(by_products(at, free), self.error), may_factorize(at, free)
+            steps = CG_STEPS if has_fallback else krylov.most_steps(H.size)
+            part, outcome = H.iterate(load[free, None], self.error, steps)
             step = embedded(part, free)[:, 0]
-            if outcome != "unfinished":
+            if outcome != "unfinished" or not has_fallback:
                 return step, outcome == "converged"
             self.cg_is_enough = False
         try:

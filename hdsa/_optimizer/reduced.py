@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.scaling import estimated_units
 from .._runtime.rows import EPS, signed_probes
 from .._runtime.types import Array, Mask, Product
@@ -27,6 +28,8 @@ class Linearization:
         About diag(H)^-1/2. The mass matrix cannot stand in for it, since a user may well weigh a
         length and a pressure alike there. Those of an earlier point will do.
     """
+
+    damping: Array | float = 0.0  # what `damped` has added to the diagonal of H
 
     def __init__(
         self, problem: CheckedProblem, u: Array, z: Array, units: Array | None = None
@@ -65,7 +68,7 @@ class Linearization:
     def damped(self, diagonal: Array) -> Self:
         """The same, but with a diagonal added to H."""
         damped = copy(self)
-        damped.L_zz = self.L_zz + sp.diags_array(diagonal)
+        damped.L_zz, damped.damping = self.L_zz + sp.diags_array(diagonal), diagonal[:, None]
         damped.units = (self.units**-2 + diagonal[:, None]) ** -0.5
         return damped
 
@@ -76,6 +79,16 @@ class Linearization:
     def cotangent(self, Y: Array) -> Array:
         """S' Y."""
         return -(self.c_z.T @ self.lu.solve(Y, "T"))
+
+    def change(self, V: Array) -> Array:
+        """(S + D) V: the change of the state that the objective sees, with a discrepancy's."""
+        delta = self.discrepancy
+        return self.tangent(V) + (0 if delta is None else delta.derivative(V))
+
+    def change_transposed(self, Y: Array) -> Array:
+        """(S + D)' Y."""
+        delta = self.discrepancy
+        return self.cotangent(Y) + (0 if delta is None else delta.derivative_transposed(Y))
 
     def hessian(self, V: Array) -> Array:
         """H V."""
@@ -91,12 +104,13 @@ class Linearization:
 
     def preconditioner(self) -> Product:
         """The inverse of the regularization or, if that is singular, of the mass in H's units."""
-        if self.prior is not None:
-            return self.prior.solve
-        if (cholesky := self.problem.factors_of(self.J_zz)) is not None:
-            return cholesky.solve
-        ratio = self.units / self.problem.mass.units
-        return lambda X: ratio * self.problem.mass.solve(ratio * X)
+        R: Definite | None = self.prior or self.problem.solver_of(self.J_zz)
+        if R is None:
+            R, scale = self.problem.mass, self.units / self.problem.mass.units
+        else:
+            scale = (1 + self.damping * R.units**2) ** -0.5
+        solve = R.solve_roughly if isinstance(R, DefiniteMatrix) else R.solve
+        return lambda X: scale * solve(scale * X)
 
     @cached_property
     def state_noise(self) -> Array:

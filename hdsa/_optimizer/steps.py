@@ -1,12 +1,15 @@
 """Choose a step: Gauss-Newton's far from the optimum, and Newton's near it."""
 
+import numpy as np
+
 from .._runtime.rows import probes
 from .._runtime.types import Array, Mask
 from .bounds import Box
-from .quadratic import Quadratic
+from .quadratic import CG_TOLERANCE, Quadratic
 from .reduced import Linearization
 
 NEAR = 0.1  # once a step promises less than this share of the objective, curvature pays
+ROUGHEST = 1e-3  # the largest error of an inexact step
 
 
 class Stepper:
@@ -17,21 +20,35 @@ class Stepper:
 
     def __init__(self) -> None:
         self.is_near = False
+        self.first_slope = 0.0
 
     def step(self, at: Linearization, box: Box, objective: float) -> Array:
         """A step from `at` that stays in a box around it."""
+        error = self._error(at, box)
         if not at.is_curved:
-            return Quadratic(at).minimum(box)[0]
+            return Quadratic(at, error).minimum(box)[0]
         cautious = None
         if not self.is_near:
-            cautious = _gauss_newton(at, box)
+            cautious = _gauss_newton(at, box, error)
             if not _is_near(at, cautious, objective):
                 return cautious
-        step, convex = Quadratic(at).minimum(box)
+        step, convex = Quadratic(at, error).minimum(box)
         if not convex:
-            step = _gauss_newton(at, box) if cautious is None else cautious
+            step = _gauss_newton(at, box, error) if cautious is None else cautious
         self.is_near = _is_near(at, step, objective)
         return step
+
+    def _error(self, at: Linearization, box: Box) -> float:
+        """How exact the step has to be. It matters where each product takes two large solves."""
+        slope = float(np.linalg.norm(at.units[:, 0] * at.gradient))
+        self.first_slope = self.first_slope or slope
+        is_bounded = np.isfinite(box.lower).any() or np.isfinite(box.upper).any()
+        if is_bounded or slope == 0 or at.problem.hessian == "factor":
+            return CG_TOLERANCE  # rough steps would make the set of active bounds cycle
+        left = slope / self.first_slope
+        # No more exact than the model is, or than the last step needs to be.
+        wanted = max(left if at.is_curved else 0, CG_TOLERANCE / 10 / left)
+        return float(np.clip(wanted, CG_TOLERANCE / 10, ROUGHEST))
 
 
 def is_definite(at: Linearization, free: Mask) -> bool:
@@ -43,5 +60,5 @@ def _is_near(at: Linearization, step: Array, objective: float) -> bool:
     return bool(-at.gradient @ step / 2 < NEAR * abs(objective))
 
 
-def _gauss_newton(at: Linearization, box: Box) -> Array:
-    return Quadratic(at.without_curvature()).minimum(box)[0]
+def _gauss_newton(at: Linearization, box: Box, error: float) -> Array:
+    return Quadratic(at.without_curvature(), error).minimum(box)[0]

@@ -12,6 +12,20 @@ def column_dots(X: Array, Y: Array) -> Array:
     return np.einsum("ij,ij->j", X, Y)
 
 
+def column_norms(X: Array) -> Array:
+    """The Euclidean norm of each column."""
+    return np.sqrt(column_dots(X, X))
+
+
+def orthonormalizer(X: Array, MX: Array, dependent: float) -> Array:
+    """T such that X T is orthonormal in M, without the directions in which X is `dependent`."""
+    gram = X.T @ MX
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    values, axes = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))
+    kept = np.flatnonzero(values > dependent)[::-1]
+    return axes[:, kept] / lengths[:, None] / np.sqrt(values[kept])
+
+
 def largest_ratio(top: Array, bottom: Array | float) -> float:
     """The largest of top / bottom, where 0 / 0 counts as zero and NaN as infinite."""
     with np.errstate(all="ignore"):

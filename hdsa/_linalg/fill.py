@@ -1,0 +1,27 @@
+"""Foresee what it costs to factorize a sparse matrix, from the shape of its graph."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from .._runtime.types import Matrix
+
+SMALLEST = 3000  # unknowns; fewer are factorized in milliseconds
+COSTLY = 2000  # operations for each entry; meshes in two dimensions stay below, up to a million
+
+
+def separator(A: Matrix) -> int:
+    """About the most unknowns that a cut through the mesh meets. Factors are dense on such a cut."""
+    graph = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+    _, parts = connected_components(graph, directed=False)
+    start = np.argmax(parts == np.bincount(parts).argmax())
+    for _ in range(2):  # the second search starts at the rim
+        levels = dijkstra(graph, directed=False, indices=start, unweighted=True)
+        levels[np.isinf(levels)] = -1
+        start = levels.argmax()
+    return int(np.bincount(levels[levels >= 0].astype(int)).max())
+
+
+def fills_in(A: Matrix) -> bool:
+    """Whether the factors of a CSR matrix would dwarf it, as they do in three dimensions."""
+    return A.shape[0] >= SMALLEST and separator(A) ** 3 > COSTLY * A.nnz

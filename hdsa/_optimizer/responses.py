@@ -1,0 +1,43 @@
+"""Choose how to solve with the reduced Hessian H: by factors, or by products."""
+
+from .._linalg.fill import fills_in, separator
+from .._linalg.operators import Definite
+from .._linalg.subspace import within
+from .._runtime import memory
+from .._runtime.types import Mask
+from .._sensitivity import OneAfterTheOther, Response
+from .factorized import HESSIAN, are_few, factorized
+from .reduced import Linearization
+
+FACTOR_BYTES = 10  # of the optimality system, for each state and each unknown of a cut
+
+
+def may_factorize(at: Linearization, free: Mask) -> bool:
+    """Whether factors of H are an option."""
+    if at.problem.hessian != "auto":
+        return at.problem.hessian == "factor"
+    if are_few(at, free):
+        return True
+    if at.lu.is_stepwise:  # the optimality system would join all times
+        return False
+    return not fills_in(at.c_u) or FACTOR_BYTES * len(at.u) * separator(at.c_u) < memory.room() / 2
+
+
+def response(at: Linearization, free: Mask) -> Response:
+    """The cheapest way to many solves with H on the free controls."""
+    is_worth_it = (
+        at.problem.hessian == "factor"
+        or at.problem.hessian_factors is not None  # CG has been too slow before
+        or are_few(at, free)
+        or not fills_in(at.c_u)
+    )
+    if not free.any() or (is_worth_it and may_factorize(at, free)):
+        return factorized(at, free)
+    return OneAfterTheOther(at.change, at.change_transposed, by_products(at, free), free, (at.lu,))
+
+
+def by_products(at: Linearization, free: Mask) -> Definite:
+    """H on the free controls, as a product with a preconditioner."""
+    H = Definite(within(at.hessian, free), HESSIAN, at.units[free])
+    H.calls_user, H.precondition = False, within(at.preconditioner(), free)
+    return H

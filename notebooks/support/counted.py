@@ -1,0 +1,56 @@
+"""An optimum as the owner of a large model has it: products with S and H, each at a price."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, splu
+
+import hdsa
+
+
+class Counted:
+    """A `sensitivity` from products alone, and the `solves` with the model that it has taken.
+
+    Each solve is off by `noise`, relatively, as that of an iterative solver would be.
+    """
+
+    def __init__(self, problem, optimum, preconditioned=True, noise=0.0):
+        u, z, rng = optimum.state, optimum.control, np.random.default_rng(0)
+        c_u, c_z = problem.residual_jacobians(u, z)
+        lu, self.solves = splu(sp.csc_array(c_u)), 0
+        g, _ = problem.objective_gradients(u, z)
+        J_uu, J_zu, R = problem.objective_hessians(u, z)
+        shapes = (len(u), len(u)), (len(z), len(u)), (len(z), len(z))
+        c_uu, L_zu, c_zz = (
+            sp.csr_array(shape) if block is None else block
+            for block, shape in zip(
+                problem.residual_hessians(u, z, -lu.solve(g, "T")), shapes, strict=True
+            )
+        )
+        L_uu, L_zu = J_uu + c_uu, L_zu if J_zu is None else L_zu + J_zu
+
+        def solve(B, trans="N"):
+            self.solves += B.size // len(u)
+            X = lu.solve(B, trans) if B.size else B
+            return X * (1 + noise * rng.standard_normal(X.shape)) if noise else X
+
+        def S(V):
+            return -solve(c_z @ V)
+
+        def S_T(Y):
+            return -(c_z.T @ solve(Y, "T"))
+
+        def H(V):
+            U = S(V)
+            return S_T(L_uu @ U + L_zu.T @ V) + L_zu @ U + c_zz @ V + (R @ V if V.size else V)
+
+        self.sensitivity = hdsa.Sensitivity(
+            z,
+            problem.control_mass,
+            LinearOperator(c_z.shape, S, S_T, S, float, S_T),
+            g,
+            J_uu,
+            LinearOperator(shapes[2], H, matmat=H, dtype=float),
+            J_zu,
+            hdsa.inverse(R) if preconditioned else None,
+            active=optimum.active,
+        )
