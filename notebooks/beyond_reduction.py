@@ -14,8 +14,8 @@
 #
 # The paper's [Algorithm 1](4_2_algorithm.ipynb) takes a fixed number of steps, and does not say how
 # wrong its result is. **Can we iterate until the modes are right, and know when they are?** At the
-# end you will have turned the problem into an $n \times n$ eigenproblem, and you will know what
-# the `tol` of `hdsa.gsvd` promises. None of this is in the paper.
+# end you will have an $n \times n$ eigenproblem that needs no solve with the Hessian, and you will
+# know what the `tol` of `hdsa.gsvd` promises and what it costs. None of this is in the paper.
 #
 # ## The problem
 #
@@ -98,6 +98,8 @@ import numpy as np
 import scipy.linalg as la
 
 import hdsa
+from hdsa.examples import ConvectionDiffusionReaction
+from support.counted import Counted
 from support.dense import Dense, distance, norms
 from support.report import Report, below
 
@@ -146,32 +148,24 @@ for name, values in rows.items():
 #
 # So the residual bounds the error, and it needs no reference. `gsvd` reports $\|r\| / \sigma_1$ for
 # each mode as `modes.residuals`. It returns only if all are within `tol`, and raises a
-# `ConvergenceError` otherwise. The Lanczos products already give $F' \theta$. To be safe, `gsvd`
-# applies $F'$ anew to two random mixtures of the modes, and to every mode if those disagree.
+# `ConvergenceError` otherwise.
 #
 # We ask for five tolerances, and recompute each residual with the dense $F'$.
 
 # %%
 tolerances, reported, recomputed, errors = np.logspace(-2, -10, 5), [], [], []
+print("    tol   reported  recomputed  error of σ")
 for tol in tolerances:
     modes = hdsa.gsvd(sensitivity, weights, k, tol=tol, rng=seed)
     r = toy.F @ toy.parameters(modes) - modes.control_vectors * modes.singular_values
     reported.append(modes.residuals.max())
     recomputed.append(norms(r, toy.M_z).max() / modes.singular_values[0])
     errors.append(abs(modes.singular_values - sigma[:k]).max() / sigma[0])
-
-# %%
-plt.loglog(tolerances, tolerances, "k:", label="tol")
-plt.loglog(tolerances, reported, "o", mfc="none", ms=10, label="residual, as reported")
-plt.loglog(tolerances, recomputed, ".", label="residual, recomputed")
-plt.loglog(tolerances, errors, "s-", label=r"error of $\sigma_i$")
-plt.gca().set(xlabel="tol", ylabel=r"largest of six modes, over $\sigma_1$")
-_ = plt.legend()
+    print(f"{tol:7.0e} {reported[-1]:10.1e} {recomputed[-1]:11.1e} {errors[-1]:11.0e}")
 
 # %% [markdown]
-# Each dot sits in its circle, so the reported residuals are the true ones. All lie below the dotted
-# line. The error of $\sigma_i$ is far smaller still: about the square of the residual, until it
-# reaches rounding.
+# The reported residuals are the true ones. The error of $\sigma_i$ is far smaller still: about the
+# square of the residual, until it reaches rounding.
 #
 # There are two things that a residual does not tell you. It bounds the error of $w_i$ only after
 # division by the gap to the nearest other singular value, so modes of nearly equal $\sigma$ may
@@ -180,17 +174,76 @@ _ = plt.legend()
 # `gsvd` finds a whole block of equal values with smaller ones after it, it starts again with a
 # wider block.
 #
-# ## Step 5: far below $\sigma_1$
+# ## Step 5: no solves with $H$
+#
+# Each product with $A$ holds two solves with $H$. That is fine if $H$ can be factorized. For a
+# large model it cannot: we only have products with it, each for two solves with the model. Every
+# Lanczos step then runs conjugate gradients (CG) twice, to many digits.
+#
+# A change of variable removes them. Write $w = M_z^{-1} H v$, and multiply
+# $A w = \sigma^2 w$ by $H$:
+#
+# $$G_B\, v = \sigma^2\, H M_z^{-1} H\, v.$$
+#
+# This is an eigenproblem with a matrix on each side, a *pencil*. Both matrices are symmetric, and
+# neither has $H^{-1}$ in it. *Davidson's method* solves it in three steps, over and over:
+#
+# 1. Keep a basis $V$, chosen so that the columns of $W = M_z^{-1} H V$ are orthonormal in $M_z$.
+#    The best modes within it come from the eigenvectors of the small matrix $V^\top G_B V$.
+# 2. For each mode compute $\rho = G_B v - \sigma^2 H w$, from products that are stored already.
+# 3. Add $K^{-1} M_z K^{-1} \rho$ to the basis, where $K$ is anything that resembles $H$.
+#
+# With $K = H$ this is Lanczos again. But $K$ only proposes directions, so **its errors slow us down
+# and never enter the result**. `gsvd` starts from your `preconditioner`, usually the
+# regularization. Where that proves poor it adds a few steps of CG, and remembers their directions.
+# The residual of Step 4 is $r = \pm H^{-1} \rho / \sigma$. Two digits of it are enough, so one
+# loose solve at the end certifies the modes.
+#
+# We count the model solves for four modes of [Section 5.2](5_2_convection.ipynb), on a small mesh.
+# A product with $S$ or $S^\top$ is one solve, and one with $H$ is two. All three methods have the
+# same preconditioner. The first two get CG to a residual of $10^{-8}$.
+
+# %%
+problem = ConvectionDiffusionReaction(cells=24)
+optimum = hdsa.optimize(problem)
+paper_weights = problem.weights(optimum)
+exact = hdsa.gsvd(optimum.sensitivity(), paper_weights, 4, tol=1e-12, rng=seed).singular_values
+
+
+def cost_and_error(solver, inner, **setting):
+    model = Counted(problem, optimum, inner=inner)
+    values = solver(model.sensitivity, paper_weights, 4, rng=seed, **setting).singular_values
+    return model.solves, max(abs(values - exact).max() / exact[0], 1e-16)
+
+
+tols = np.logspace(-1, -6, 6)
+curves = {
+    "Algorithm 1, q = 0 to 5": [
+        cost_and_error(hdsa.randomized_gsvd, 1e-8, iterations=q) for q in range(6)
+    ],
+    "Lanczos": [cost_and_error(hdsa.gsvd, 1e-8, tol=tol) for tol in tols],
+    "Davidson": [cost_and_error(hdsa.gsvd, None, tol=tol) for tol in tols],
+}
+
+# %%
+for (name, curve), marker in zip(curves.items(), "s^o", strict=True):
+    plt.loglog(*np.transpose(curve), marker + "-", label=name)
+plt.gca().set(
+    xlabel="solves with the model", ylabel=r"largest error of $\sigma_i$, over $\sigma_1$"
+)
+_ = plt.legend()
+
+# %% [markdown]
+# Lanczos and Davidson run from `tol=1e-1` to `1e-6`. Davidson has all its digits before either of
+# the others has one. The paper's Section 4.4 counts solves with $H$; this is what they come to.
+# `modes.products` gives the counts of any run.
+#
+# ## Step 6: far below $\sigma_1$
 #
 # Step 1 has a price. Rounding blurs the eigenvalues of $A$ by about $10^{-16} \sigma_1^2$, so a
-# $\sigma_i$ below $10^{-8} \sigma_1$ drowns. Therefore `gsvd` has two ways to finish:
-#
-# - If all $k$ values are above $10^{-3} \sigma_1$, and the $\theta_i$ come out orthonormal, it
-#   takes the square roots of the eigenvalues. That is what happened above.
-# - Otherwise it keeps only the span of the eigenvectors, and takes an SVD of $F'$ itself within it.
-#
-# If a residual is then still above `tol`, it goes on with iterations like those of Algorithm 1,
-# which square nothing, for as long as they help.
+# $\sigma_i$ below $10^{-8} \sigma_1$ drowns. Therefore `gsvd` keeps only the span of the
+# eigenvectors, and takes an SVD of $F'$ itself within it. If a residual is then still above `tol`,
+# it goes on with iterations like those of Algorithm 1, which square nothing.
 #
 # For a hard test we build an $S$ whose 25 singular values fall from 1 to $10^{-12}$. With $g = 0$,
 # $J_{zu} = 0$ and identities for all other matrices, these are the $\sigma_i$, and $A = S^\top S$.
@@ -239,6 +292,13 @@ report.claim(
     "gsvd reports its true residuals, and they and the errors of σ are within tol",
     gap < 1e-12 and (np.maximum(reported, errors) <= tolerances).all(),
     f"for tol from 1e-2 to 1e-10, the gap to residuals by dense matrices is {below(gap, 1e-12)}",
+)
+(few, accurate), (many, rough) = curves["Davidson"][-1], curves["Algorithm 1, q = 0 to 5"][1]
+report.claim(
+    "From products with H alone, gsvd needs under a quarter of Algorithm 1's model solves",
+    4 * few < many and accurate < 1e-6,
+    f"on 24 × 24 cells its error is {below(accurate, 1e-6)}, and that of Algorithm 1 with CG and "
+    f"q = 1 is {'above' if rough > 1e-4 else 'at most'} 1e-4",
 )
 worst, worst_squared = abs(found - known).max(), abs(squared - known).max()
 report.claim(

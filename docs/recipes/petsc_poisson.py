@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 import hdsa
 from support.large import poisson, poisson_singular_values
 
-TIGHTER = 1e-2  # each level of solves is this much more accurate than the level that calls it
+TIGHTER = 1e-2  # solves are this much more accurate than the modes
+ROUGH = 1e-2  # the residual of a solve that only serves as a preconditioner
 HESSIAN_STEPS = 200  # of CG; far more than the ten or so that it takes here
 
 
@@ -54,9 +55,11 @@ class PetscMatrix:
 def operators(nodes, tol, Matrix=PetscMatrix):
     """The sensitivity and weights for modes to `tol`, and the matrices that count their solves."""
     problem, state_weight, control_precision = poisson(nodes)
-    n, hessian_rtol, rtol = len(problem.target), tol * TIGHTER, tol * TIGHTER**2
+    n, rtol = len(problem.target), tol * TIGHTER
     A, L = Matrix(problem.A, rtol, "multigrid"), Matrix(state_weight, rtol, "multigrid")
-    M, R, precision = (Matrix(X, rtol, "jacobi") for X in (problem.M, problem.R, control_precision))
+    M, R, precision = (
+        Matrix(X, ROUGH, "jacobi") for X in (problem.M, problem.R, control_precision)
+    )
 
     def operator(matvec, rmatvec=None):
         return LinearOperator((n, n), matvec, rmatvec, dtype=float)
@@ -66,14 +69,11 @@ def operators(nodes, tol, Matrix=PetscMatrix):
     # A nonlinear model adds the second derivatives of adjoint @ residual to H.
     H = operator(lambda z: S.rmatvec(M.apply(S.matvec(z))) + R.apply(z))
 
-    def solve_hessian(b):
-        z, failed = cg(H, b, rtol=hessian_rtol, maxiter=HESSIAN_STEPS, M=operator(R.solve))
-        if failed:
-            raise RuntimeError(f"CG on the Hessian did not converge in {HESSIAN_STEPS} steps.")
-        return z
-
     # The objective is quadratic in z, so one Newton step from zero reaches the optimum.
-    control = solve_hessian(S.rmatvec(M.apply(problem.target)))
+    load = S.rmatvec(M.apply(problem.target))
+    control, failed = cg(H, load, rtol=rtol, maxiter=HESSIAN_STEPS, M=operator(R.solve))
+    if failed:
+        raise RuntimeError(f"CG on the Hessian did not converge in {HESSIAN_STEPS} steps.")
 
     # Functions throughout: hdsa may factorize what it gets as a matrix.
     sensitivity = hdsa.Sensitivity(
@@ -82,7 +82,8 @@ def operators(nodes, tol, Matrix=PetscMatrix):
         state_jacobian=S,
         objective_gradient=M.apply(S.matvec(control) - problem.target),
         objective_hessian=M.apply,
-        reduced_hessian=hdsa.inverse(solve_hessian),
+        reduced_hessian=H,
+        preconditioner=R.solve,
     )
     weights = hdsa.Weights(state=hdsa.inverse(L.solve), control_precision=precision.apply)
     return sensitivity, weights, {"A": A, "L": L, "R": R}

@@ -89,7 +89,7 @@ class Update:
         return samples
 
     def _scatter(self, count: int, rng: np.random.Generator) -> Array:
-        """Discrepancies about the mean: a draw from the prior, less what its own data would reveal."""
+        """Discrepancies about the mean: a draw from the prior, less what its data would reveal."""
         (m, n), g = self._sensitivity.shape, self._sensitivity.objective_gradient
         draws = np.array(
             [self._L.inverse_root(rng.standard_normal((m, count))) for _ in self._rotation]
@@ -105,7 +105,7 @@ class Update:
         return self._change(draws, np.sqrt(g @ self._L.solve(g[:, None])) * slopes)
 
     def _change(self, coefficients: Array, unexplored: Array | float) -> Array:
-        """The values and slopes of discrepancies, from rotated coefficients (features, m, count)."""
+        """Values and slopes of discrepancies, from rotated coefficients (features, m, count)."""
         values = np.tensordot(self._rotation[0], coefficients, 1)
         slopes = self._PQ @ (
             self._rotation[1:] @ (self._sensitivity.objective_gradient @ coefficients)

@@ -1,8 +1,8 @@
 """Block Davidson on the pencil G v = sigma^2 H M^-1 H v, which takes products with H alone.
 
 Here M is the mass of the controls, G = B M_theta^-1 B^T, and w = M^-1 H v is a mode's direction.
-A mode's residual is H^-1 (G v - sigma^2 H w) / sigma. A rough solve gives its size, and a second one
-turns it into the next vector v. However rough they are, they never enter the result.
+A mode's residual is H^-1 (G v - sigma^2 H w) / sigma. A rough solve gives its size, and a second
+one turns it into the next vector v. However rough they are, they never enter the result.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from .._linalg.learning import Learning
 from .._linalg.subspace import embedded
 from .._randomized import triplets
 from .._runtime.errors import NotDefiniteError
-from .._runtime.rows import EPS, as_divisor, column_dots, orthonormalizer
+from .._runtime.rows import EPS, as_divisor, column_dots, mixed, orthonormalizer
 from .._runtime.types import Array
 from .shared_form import SharedForm
 
@@ -21,9 +21,11 @@ MARGIN = 0.5  # aim below tol, since the residuals are only estimated on the way
 CERTAIN = 0.02  # the error of the solve that gives the final residuals
 CONFIRMED = 0.03  # share of tol by which stored products may differ from new ones
 ROUGH, FAIR = 0.5, 0.2  # above the first, a solve needs more steps; below the second, fewer
+NEGLIGIBLE = 1e-6  # share of tol
+ORTHOGONAL = 1e-14  # a cosine
+STABLE = 10  # a sweep that magnifies rounding by less need not be repeated
 PATIENCE = 100  # steps without a new low of the residuals
 DEPENDENT = 1e-10  # an eigenvalue of a matrix of cosines below which a vector adds nothing new
-WIDTH = 8
 
 
 def capacity(n: int, rank: int, block: int) -> int:
@@ -68,11 +70,9 @@ class Davidson:
                 worst = excess[is_open][0]
                 lowest, waited = (worst, 0) if worst < lowest / 2 else (lowest, waited + 1)
             Y = Y[:, is_open]
-            if self.size < wanted:
-                Y = (
-                    np.hstack([Y, self._noise(max(0, min(1, self.block - Y.shape[1])))])
-                    if Y.shape[1]
-                    else self._noise(self.block)
+            if self.size < wanted:  # the Krylov space may close before it holds enough modes
+                Y = np.hstack(
+                    [Y, self._noise(min(1, self.block - Y.shape[1]) if Y.size else self.block)]
                 )
             if self.size + Y.shape[1] > len(self.T) < self.form.dimension:
                 S = self._restart(S, previous)
@@ -100,9 +100,10 @@ class Davidson:
         """About A w - sigma^2 w for some Ritz pairs, and their norms over what is asked of them."""
         V, _, GV, HW = self._basis()
         scale = as_divisor(abs(values[0]))
-        R = (GV @ S[:, window] - HW @ (S[:, window] * values[window])) / scale
+        R = mixed(GV, S[:, window] / scale) - mixed(HW, S[:, window] * values[window] / scale)
         noise = V.T @ R  # zero, if the products are exact
-        Y = self._rough(R - HW @ noise)
+        is_noisy = abs(noise).max(initial=0) > NEGLIGIBLE * tol
+        Y = self._rough(R - mixed(HW, noise) if is_noisy else R)
         goal = MARGIN * tol * np.sqrt(np.maximum(values[window] / scale, 0))
         return Y, self._norms(Y) / (goal + np.linalg.norm(noise, axis=0) / 10 + EPS / 10)
 
@@ -112,30 +113,29 @@ class Davidson:
     def _expand(self, Y: Array) -> None:
         """Add the vectors v whose w is about Y."""
         V, W, _, HW = self._basis()
-        Y = Y - W @ (W.T @ self.M.apply(Y))
-        MY = self.M.apply(Y)
-        MY = (MY @ orthonormalizer(Y, MY, DEPENDENT))[:, : len(self.T) - self.size]
-        new = self._rough(MY)
-        along = HW.T @ new  # W' M w for the new w, known before the product
-        rest = new - V @ along
-        H_rest = self.H.apply(rest)
-        misfit = H_rest + self.M.apply(W @ along) - MY
-        estimates = [self.H.iterate(B, 1, 0)[0] for B in (misfit,)]
-        error = np.sqrt(np.median(column_dots(misfit, estimates[0]) / column_dots(MY, new)))
+        Y = Y - mixed(W, W.T @ self.M.apply(Y))
+        Y = mixed(Y, orthonormalizer(Y, self.M.apply(Y), DEPENDENT)[:, : len(self.T) - self.size])
+        new = self._rough(self.M.apply(Y))
+        new = new - mixed(V, HW.T @ new)  # makes its w orthogonal to W, before the product
+        W_new = self.M.solve(self.H.apply(new))
+        error = np.median(self._norms(W_new - Y))
         if error > ROUGH:
             self.steps = 2 * self.steps + 1
         elif error < FAIR:
             self.steps //= 2
-        self._add(rest, H_rest)
+        self._add(new, W_new)
 
-    def _add(self, new: Array, H_new: Array) -> None:
+    def _add(self, new: Array, W_new: Array) -> None:
         V, W, _, _ = self._basis()
-        W_new = self.M.solve(H_new)
         for _sweep in range(2):
-            along = W.T @ self.M.apply(W_new)
-            new, W_new = new - V @ along, W_new - W @ along
+            MW = self.M.apply(W_new)
+            along, sizes = W.T @ MW, np.sqrt(column_dots(W_new, MW))
+            if (abs(along) > ORTHOGONAL * sizes).any():
+                new, W_new = new - mixed(V, along), W_new - mixed(W, along)
             rotation = orthonormalizer(W_new, self.M.apply(W_new), DEPENDENT)
-            new, W_new = new @ rotation, W_new @ rotation
+            new, W_new = mixed(new, rotation), mixed(W_new, rotation)
+            if abs(rotation * sizes[:, None]).max(initial=0) < STABLE:
+                break
         G_new = self._B(self.form.inverse_metric(self._B_transposed(new)))
         places = slice(self.size, self.size + new.shape[1])
         for X, part in zip(self.held, (new, W_new, G_new, self.H.apply(W_new)), strict=True):
@@ -157,7 +157,7 @@ class Davidson:
         Q = np.linalg.qr(np.hstack([S[:, :keep], previous]))[0]
         size, self.size = self.size, Q.shape[1]
         for X in self.held:
-            X[:, : self.size] = X[:, :size] @ Q
+            X[:, : self.size] = mixed(X[:, :size], Q)
         self.T[: self.size, : self.size] = Q.T @ self.T[:size, :size] @ Q
         return Q.T @ S
 
@@ -165,7 +165,7 @@ class Davidson:
         """Start again from the leading Ritz vectors, without the noise of earlier products."""
         V = self._basis()[0] @ self._ritz()[1][:, : self.rank + self.block]
         self.size = 0
-        self._add(V, self.H.apply(V))
+        self._add(V, self.M.solve(self.H.apply(V)))
 
     def certified(self, tol: float) -> tuple[Array, Array, Array, Array, Array]:
         """sigma, w, theta, the loads of w, and the true residuals."""

@@ -24,6 +24,7 @@ BLOCK = 8  # whatever the threads and ranks, so that they do not change the resu
 SPARE = 1  # columns beyond the rank; with none, a value may hide behind one that is nearly equal
 CONFIRMED = 1e-6  # a mismatch of this share of tol cannot change a residual's verdict
 PROGRESS = 0.9  # an iteration that leaves more of the residual than this has stalled
+STALLS = 4  # in a row, since a residual grows while a missing direction comes in
 RESOLVED = 1e-8  # share of sigma_1 below which squares cannot tell two values apart
 
 Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, the loads of w, the residuals
@@ -157,12 +158,13 @@ def _polished(form: SharedForm, start: Found, tol: float) -> Found:
     they follow for as long as they are needed and help.
     """
     sigma, W, theta, loads, image = start
-    best = np.inf
+    best, stalls = np.inf, 0
     while True:
         residuals = _relative(form, image - W * sigma, sigma)
-        if not tol < residuals.max() < PROGRESS * best:
+        stalls = 0 if residuals.max() < PROGRESS * best else stalls + 1
+        if residuals.max() <= tol or stalls == STALLS:
             return sigma, W, theta, loads, residuals
-        best = residuals.max()
+        best = min(best, residuals.max())
         Q, MQ, _ = form.orthonormal_controls(image)
         loads = form.adjoint(MQ)
         sigma, W, theta = triplets(form, Q, loads)

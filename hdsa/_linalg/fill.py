@@ -11,7 +11,7 @@ COSTLY = 2000  # operations for each entry; meshes in two dimensions stay below,
 
 
 def separator(A: Matrix) -> int:
-    """About the most unknowns that a cut through the mesh meets. Factors are dense on such a cut."""
+    """About the most unknowns that a cut through the mesh meets. Factors are dense on it."""
     graph = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
     _, parts = connected_components(graph, directed=False)
     start = np.argmax(parts == np.bincount(parts).argmax())
@@ -22,6 +22,9 @@ def separator(A: Matrix) -> int:
     return int(np.bincount(levels[levels >= 0].astype(int)).max())
 
 
-def fills_in(A: Matrix) -> bool:
-    """Whether the factors of a CSR matrix would dwarf it, as they do in three dimensions."""
-    return A.shape[0] >= SMALLEST and separator(A) ** 3 > COSTLY * A.nnz
+def fills_in(A: Matrix, times: float = 1) -> bool:
+    """Whether the factors of a CSR matrix would dwarf it, as they do in three dimensions.
+
+    To count, they have to be so many `times` as costly as those of any mesh in two.
+    """
+    return A.shape[0] >= SMALLEST and separator(A) ** 3 > times * COSTLY * A.nnz

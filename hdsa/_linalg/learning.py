@@ -3,16 +3,18 @@
 import numpy as np
 
 from .._runtime.errors import NotDefiniteError
-from .._runtime.rows import EPS, column_dots, column_norms, orthonormalizer
+from .._runtime.rows import EPS, column_dots, column_norms, mixed, orthonormalizer
 from .._runtime.types import Array
 from . import krylov
 from .krylov import Outcome
 from .operators import Definite
 
-MOST = 600  # directions; with more, projecting on them costs as much as a product
-NUMBERS = 2**25  # that the directions may hold, and their images as many: half a gigabyte in all
+MOST = 1500  # directions; with more, projecting on them costs far more than a product
+NUMBERS = 2**22  # that the directions may hold; beyond this they cost more time than they save
 RECENT = 32  # places that keep the latest directions once all others are taken
 DEPENDENT = 1e-8  # an eigenvalue of a matrix of cosines below which a direction adds nothing new
+DIVERGED = 1e8  # a residual grows by at most the root of the condition number
+REFRESH = 4  # steps
 QUICK = 3  # steps; a solve that takes k times as many shows a condition number of about k^2
 
 
@@ -34,16 +36,14 @@ class Learning(Definite):
         super().__init__(A.product, A.name, A.units)
         self.calls_user, self.error = A.calls_user, error
         self._precondition = A.precondition or krylov.jacobi(A.units)
-        capacity = min(self.size, int(np.clip(NUMBERS // self.size, 2 * RECENT, MOST)))
-        self._P, self._AP = (np.empty((self.size, capacity), order="F") for _ in range(2))
+        self._capacity = min(self.size, int(np.clip(NUMBERS // self.size, 2 * RECENT, MOST)))
+        self._P = self._AP = np.empty((self.size, 0))
         self._taken = 0  # directions so far, including those that were dropped again
         self._scale = 0.0  # the longest step: about what the preconditioner lacks as an inverse
 
     def solve(self, B: Array) -> Array:
-        return self.solve_to(B, self.error)
-
-    def solve_to(self, B: Array, error: float) -> Array:
-        """A^-1 B to about this relative error, or an exception."""
+        """A^-1 B, or an exception."""
+        error = self.error
         parts = np.array_split(B, -(-B.shape[1] // RECENT), axis=1)
         steps = krylov.most_steps(self.size)
         return np.hstack(
@@ -56,62 +56,90 @@ class Learning(Definite):
         At negative curvature it takes a last step as if the curvature were positive, so that for
         a Newton method the result still points downhill.
         """
+        B = np.asfortranarray(B)  # so that work on a few long columns runs along them
         sizes = abs(self.units * B).max(axis=0)
-        result, active = np.zeros(B.shape), np.flatnonzero(sizes)
+        result, active = np.zeros(B.shape, order="F"), np.flatnonzero(sizes)
         R = B[:, active] / sizes[active]
-        X, goal = np.zeros(R.shape), error * column_norms(self.units * R)
+        X, goal = np.zeros_like(R), error * column_norms(self.units * R)
+        new = self._known()
         for step in range(steps + 1):
             if not active.size:
                 break
-            P, AP = self._known()
-            known = P.T @ R
-            X, R = X + P @ known, R - AP @ known
-            Z = self._precondition(R)
+            along = new[0].T @ R
+            X, R = X + mixed(new[0], along), R - mixed(new[1], along)
+            Z = np.asfortranarray(self._precondition(R))
             slopes = column_dots(R, Z)
             if (slopes < 0).any():
                 raise NotDefiniteError("preconditioner")
-            Z = Z - P @ (AP.T @ Z)
+            P, AP = self._known()
+            Z = Z - mixed(P, AP.T @ Z)
             rest = self._scale * Z
-            # A small residual may hide a large error, and the more so the slower CG has been.
-            allowed = error * column_norms(X / self.units) / max(1, step / QUICK) ** 2
-            going = column_norms(self.units * R) > goal
-            going |= column_norms(rest / self.units) > np.maximum(allowed, 0) + EPS * (
-                allowed / error
-            )
             result[:, active] = (X + rest) * sizes[active]
+            # A small residual may hide a large error, and the more so the slower CG has been.
+            allowed = max(error / max(1, step / QUICK) ** 2, EPS) * column_norms(X / self.units)
+            left = column_norms(self.units * R)
+            if (left > DIVERGED * goal / error).any():
+                return self._afresh(B, error, steps)
+            going = (left > goal) | (column_norms(rest / self.units) > allowed)
             active, goal, slopes = active[going], goal[going], slopes[going]
             X, R, Z = X[:, going], R[:, going], Z[:, going]
-            if active.size and step < steps and (downhill := self._learn(Z, slopes)) is not None:
-                result[:, active] = (X + downhill @ (downhill.T @ R)) * sizes[active]
+            if not active.size or step == steps:
+                break
+            if self._taken >= self._capacity == self.size:  # all is known, and steps only refine
+                new = self._known()
+                continue
+            D, AD, is_definite = self._directions(Z)
+            if not is_definite:
+                result[:, active] = (X + mixed(D, D.T @ R)) * sizes[active]
                 return result, "indefinite"
+            energies = np.sum((AD.T @ Z) ** 2, axis=0)
+            self._scale = max(self._scale, *(slopes / np.where(energies > 0, energies, np.inf)))
+            self._remember(D, AD)
+            # Rounding brings old directions back into the residual, slowly.
+            is_due = step % REFRESH == REFRESH - 1 or D.shape[1] < Z.shape[1]
+            new = self._known() if is_due else (D, AD)
         return result, "unfinished" if active.size else "converged"
+
+    def _afresh(self, B: Array, error: float, steps: int) -> tuple[Array, Outcome]:
+        """Noisy products have spoilt the directions. Plain CG bears such noise."""
+        self._taken, precondition = 0, self._precondition
+        return krylov.conjugate_gradients(self.product, B, precondition, self.units, error, steps)
 
     def _known(self) -> tuple[Array, Array]:
         return self._P[:, : self._taken], self._AP[:, : self._taken]
 
-    def _learn(self, Z: Array, slopes: Array) -> Array | None:
-        """Take the products with new directions. If one has no positive curvature, return them."""
+    def _directions(self, Z: Array) -> tuple[Array, Array, bool]:
+        """D with the span of Z and |D'AD| = I, its image, and whether A is definite there."""
+        room = self.size - min(self._taken, self._capacity)
+        D = mixed(Z, orthonormalizer(Z / self.units, Z / self.units, DEPENDENT)[:, :room])
         P, AP = self._known()
-        room = self.size - P.shape[1]
-        if room == 0:  # all is known, and further steps only refine
-            return None
-        D = Z @ orthonormalizer(Z / self.units, Z / self.units, DEPENDENT)[:, :room]
-        D = D - P @ (AP.T @ D)  # a second sweep, now that cancellation has been undone
+        old = AP.T @ D  # a second sweep, now that cancellation has been undone
+        D = D - mixed(P, old)
         AD = self.product(D)
+        is_new = abs(column_dots(D, AD)) >= np.sum(old**2, axis=0)  # else the rest is noise too
+        D, AD = D[:, is_new], AD[:, is_new]
         gram = D.T @ AD
         lengths = np.sqrt(abs(gram.diagonal()))
         lengths[lengths == 0] = 1
         curvatures, axes = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))
+        kept = (abs(curvatures) > DEPENDENT) | (curvatures.max(initial=0) <= 0)
+        curvatures, axes = curvatures[kept], axes[:, kept]
         rotation = axes / lengths[:, None] / np.sqrt(np.where(curvatures == 0, 1, abs(curvatures)))
-        D, AD = D @ rotation, AD @ rotation
-        if (curvatures <= 0).any():
-            return D
-        energies = np.sum((AD.T @ Z) ** 2, axis=0)
-        self._scale = max(self._scale, np.max(slopes / np.where(energies > 0, energies, np.inf)))
-        places, capacity = self._taken + np.arange(D.shape[1]), self._P.shape[1]
-        places = np.where(
-            places < capacity, places, capacity - RECENT + (places - capacity) % RECENT
-        )
+        return mixed(D, rotation), mixed(AD, rotation), bool((curvatures > 0).all())
+
+    def _remember(self, D: Array, AD: Array) -> None:
+        places, full = self._taken + np.arange(D.shape[1]), self._capacity
+        places = np.where(places < full, places, full - RECENT + (places - full) % RECENT)
+        if (
+            places.max(initial=-1) >= self._P.shape[1]
+        ):  # most solves need few, so the room grows by need
+            width = min(full, 2 * places.max() + RECENT)
+            self._P, self._AP = (_widened(X, width) for X in self._known())
         self._P[:, places], self._AP[:, places] = D, AD
         self._taken += len(places)
-        return None
+
+
+def _widened(X: Array, width: int) -> Array:
+    wider = np.empty((len(X), width), order="F")
+    wider[:, : X.shape[1]] = X
+    return wider

@@ -34,8 +34,8 @@ class _Solver:
 
     def __call__(self, B: Array, trans: str = "N") -> Array:
         X = self.solve_once(B, trans)
-        A = self.matrix if trans == "N" else self.matrix.T
         for _ in range(self.refinements):
+            A = self.matrix if trans == "N" else self.matrix.T
             X += self.solve_once(B - A @ X, trans)
         return X
 
@@ -123,7 +123,7 @@ class LU:
         if self._nodes is None and (blocks := stepwise.steps(A)):
             self.is_stepwise = True
             steps = stepwise.Stepwise(A, blocks, partial(shared_lu, name=self._name))
-            yield _Solver(A, steps.solve)
+            yield _Solver(A, steps.solve, has_threads=True)  # a large step splits its own columns
         if multifrontal.wins(A):
             if self._symmetric_rows is not None:
                 yield self._multifrontal_symmetric(self._symmetric_rows)
@@ -172,8 +172,10 @@ class LU:
         if factors is None:
             return None
 
+        is_symmetric = _is_symmetric(self.matrix)  # SuperLU is slower with the transpose
+
         def solve(B: Array, trans: str) -> Array:
-            if trans == "N":
+            if trans == "N" or is_symmetric:
                 return factors.solve((rows * B)[order])[back]
             return rows * factors.solve(B[order], "T")[back]
 

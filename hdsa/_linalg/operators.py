@@ -13,11 +13,12 @@ from .._runtime.errors import NotDefiniteError
 from .._runtime.rows import probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Matrix, OperatorLike, Product, Shaped
-from . import krylov
+from . import krylov, multifrontal
 from .cholesky import Cholesky, cholesky
 from .fill import fills_in
 from .scaling import estimated_units
 
+AFFORDABLE = 20 if multifrontal.INSTALLED else 1  # fill up to which factors beat CG
 CHEAP_TO_FACTORIZE = 1000  # unknowns; a smaller matrix is proved definite by its factors
 MASS_STEPS = 100  # of CG: enough for a mass matrix, on a mesh of any size
 PROBING_STEPS = 6  # of CG, in search of a callback's negative curvature
@@ -141,7 +142,7 @@ class DefiniteMatrix(Definite):
 
     @cached_property
     def _needs_no_factors(self) -> bool:
-        return self._is_plainly_definite and fills_in(self.matrix)
+        return self._is_plainly_definite and fills_in(self.matrix, AFFORDABLE)
 
     @cached_property
     def _is_plainly_definite(self) -> bool:
@@ -171,9 +172,8 @@ class DefiniteMatrix(Definite):
         if not self._needs_no_factors:
             return self.cholesky.solve(B)
         jacobi = krylov.jacobi(self.units)
-        return krylov.conjugate_gradients(self.product, B, jacobi, self.units, ROUGHLY, MASS_STEPS)[
-            0
-        ]
+        X, _ = krylov.conjugate_gradients(self.product, B, jacobi, self.units, ROUGHLY, MASS_STEPS)
+        return X
 
     def root(self, X: Array) -> Array:
         FX = None if self._needs_no_factors else self.cholesky.root(X)

@@ -20,7 +20,7 @@ def embedded(X: Array, mask: Mask) -> Array:
 
 def within(product: Product, mask: Mask) -> Product:
     """The product with the rows and columns of a mask."""
-    return lambda X: product(embedded(X, mask))[mask]
+    return product if mask.all() else lambda X: product(embedded(X, mask))[mask]
 
 
 def restricted(operator: Definite, mask: Mask) -> Definite:

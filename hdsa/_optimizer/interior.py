@@ -1,6 +1,7 @@
 """Mehrotra's interior point method for the quadratic model within a box.
 
-It costs a factorization, or two solves by CG, for each of some twenty steps, however weak the regularization is.
+It costs a factorization, or two solves by CG, for each of some twenty steps, however weak the
+regularization is.
 """
 
 import numpy as np

@@ -17,6 +17,11 @@ def column_norms(X: Array) -> Array:
     return np.sqrt(column_dots(X, X))
 
 
+def mixed(X: Array, T: Array) -> Array:
+    """X T for a tall X and a few mixes T. In this order BLAS takes half the time."""
+    return (T.T @ X.T).T
+
+
 def orthonormalizer(X: Array, MX: Array, dependent: float) -> Array:
     """T such that X T is orthonormal in M, without the directions in which X is `dependent`."""
     gram = X.T @ MX

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 import hdsa
 
@@ -10,10 +10,11 @@ import hdsa
 class Counted:
     """A `sensitivity` from products alone, and the `solves` with the model that it has taken.
 
-    Each solve is off by `noise`, relatively, as that of an iterative solver would be.
+    Each solve is off by `noise`, relatively, as that of an iterative solver would be. With
+    `inner`, H is handed over as its inverse: preconditioned CG to that residual.
     """
 
-    def __init__(self, problem, optimum, preconditioned=True, noise=0.0):
+    def __init__(self, problem, optimum, preconditioned=True, noise=0.0, inner=None):
         u, z, rng = optimum.state, optimum.control, np.random.default_rng(0)
         c_u, c_z = problem.residual_jacobians(u, z)
         lu, self.solves = splu(sp.csc_array(c_u)), 0
@@ -43,13 +44,17 @@ class Counted:
             U = S(V)
             return S_T(L_uu @ U + L_zu.T @ V) + L_zu @ U + c_zz @ V + (R @ V if V.size else V)
 
+        hessian = LinearOperator(shapes[2], H, matmat=H, dtype=float)
+        if inner is not None:
+            product, roughly = hessian, LinearOperator(shapes[2], splu(sp.csc_array(R)).solve)
+            hessian = hdsa.inverse(lambda b: cg(product, b, rtol=inner, M=roughly)[0])
         self.sensitivity = hdsa.Sensitivity(
             z,
             problem.control_mass,
             LinearOperator(c_z.shape, S, S_T, S, float, S_T),
             g,
             J_uu,
-            LinearOperator(shapes[2], H, matmat=H, dtype=float),
+            hessian,
             J_zu,
             hdsa.inverse(R) if preconditioned else None,
             active=optimum.active,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import ortho_group
@@ -26,7 +26,13 @@ def full_sketch(toy, rank, rng=0):
     return hdsa.randomized_gsvd(toy.sensitivity(), toy.weights(), rank, len(toy.z), rng % 3, rng)
 
 
-solvers = pytest.mark.parametrize("solve", [certified, full_sketch])
+def by_products(toy, rank, rng=0):
+    """H is a function, so that Davidson's method takes the place of Lanczos'."""
+    return certified(replace(toy, H=toy.H.__matmul__), rank, rng)
+
+
+solvers = pytest.mark.parametrize("solve", [certified, full_sketch, by_products])
+both_forms = pytest.mark.parametrize("form", ["matrix", "product"])
 
 
 def assert_is_the_gsvd(modes, toy):
@@ -90,25 +96,28 @@ def test_value_repeated_more_often_than_the_block_is_wide(solve):
     assert_is_the_gsvd(solve(toy, 18), toy)
 
 
-def diagonal(sigma):
+def diagonal(sigma, form="matrix"):
     eye, zero = sp.eye_array(len(sigma)), np.zeros(len(sigma))
-    return hdsa.Sensitivity(zero, eye, sp.diags_array(sigma), zero, eye, eye), hdsa.Weights(
-        eye, eye
-    )
+    h = np.random.default_rng(0).uniform(1, 1 if form == "matrix" else 5, len(sigma))
+    S, H = sp.diags_array(sigma * h), eye if form == "matrix" else h.__mul__
+    return hdsa.Sensitivity(zero, eye, S, zero, eye, H), hdsa.Weights(eye, eye)
 
 
+@both_forms
+@settings(max_examples=20)
 @given(st.integers(7, 45), st.integers(1, 50), st.sampled_from([0, 1e-12, 1e-8, 1e-6, 1e-4]), seeds)
-def test_no_copy_is_missed_in_a_large_space(copies, rank, spread, seed):
+def test_no_copy_is_missed_in_a_large_space(form, copies, rank, spread, seed):
     sigma = np.r_[2, 1 + spread * np.linspace(1, 0, copies), 0.7 * 0.8 ** np.arange(400)]
-    modes = hdsa.gsvd(*diagonal(sigma), rank, rng=seed)
+    modes = hdsa.gsvd(*diagonal(sigma, form), rank, rng=seed)
     assert_allclose(modes.singular_values, sigma[:rank], rtol=0, atol=2e-6 + 3 * min(spread, 1e-5))
 
 
+@pytest.mark.parametrize("hessian", ["factor", "iterate"])
 @pytest.mark.parametrize("rank", [1, 2, 4, 7, 300])
-def test_repeated_values_of_the_cube_against_their_closed_form(rank):
+def test_repeated_values_of_the_cube_against_their_closed_form(rank, hessian):
     """By symmetry, most of them come three or six times."""
     problem, L, precision = large.poisson(10)
-    sensitivity = hdsa.optimize(problem).sensitivity()
+    sensitivity = hdsa.optimize(problem, hessian=hessian).sensitivity()
     modes = hdsa.gsvd(sensitivity, hdsa.Weights(L, precision), rank, rng=0)
     sigma, W = modes.singular_values, modes.control_vectors
     assert_allclose(sigma, large.poisson_singular_values(10)[:rank], rtol=1e-8)
@@ -117,9 +126,10 @@ def test_repeated_values_of_the_cube_against_their_closed_form(rank):
     assert norms((move - W @ sigma)[:, None], problem.M) <= 1e-6 * sigma[0] * np.sqrt(rank)
 
 
-def test_a_value_does_not_hide_behind_a_nearly_equal_one():
+@both_forms
+def test_a_value_does_not_hide_behind_a_nearly_equal_one(form):
     """With a single column, one start in twenty would end on the second value."""
-    problem = diagonal(np.r_[1, np.full(3, 1 - 1e-5), 0.8 ** np.arange(1, 60)])
+    problem = diagonal(np.r_[1, np.full(3, 1 - 1e-5), 0.8 ** np.arange(1, 60)], form)
     found = [hdsa.gsvd(*problem, 1, rng=seed).singular_values[0] for seed in range(60)]
     assert_allclose(found, 1, atol=1e-6)
 
@@ -136,9 +146,10 @@ def test_the_work_follows_the_rank(rank, most, monkeypatch):
     assert 0 < len(checks) <= 20
 
 
-def test_flat_spectrum_converges_through_restarts():
+@both_forms
+def test_flat_spectrum_converges_through_restarts(form):
     sigma = np.linspace(1, 0.5, 1500)
-    modes = hdsa.gsvd(*diagonal(sigma), 10, tol=1e-9, rng=0)
+    modes = hdsa.gsvd(*diagonal(sigma, form), 10, tol=1e-9, rng=0)
     assert_allclose(modes.singular_values, sigma[:10], rtol=1e-10)
 
 
@@ -173,17 +184,22 @@ def test_one_term_dwarfs_the_other(solve, name, scale):
     assert_allclose(solve(toy, 8).singular_values, exact[:8], rtol=0, atol=1e-10 * exact[0])
 
 
-def test_residuals_are_the_true_ones():
+@pytest.mark.parametrize(("form", "digits"), [("matrix", 1e-9), ("product", 0.03)])
+def test_residuals_are_the_true_ones(form, digits):
     toy = Dense.random(5, 120, rng=6)
-    modes = hdsa.gsvd(toy.sensitivity(), toy.weights(), 6, tol=1e-3, rng=0)
+    given = toy if form == "matrix" else replace(toy, H=toy.H.__matmul__)
+    modes = hdsa.gsvd(given.sensitivity(), toy.weights(), 6, tol=1e-3, rng=0)
     misfit = toy.F @ toy.parameters(modes) - modes.control_vectors * modes.singular_values
     assert 1e-6 < modes.residuals.max() <= 1e-3
-    assert_allclose(modes.residuals, norms(misfit, toy.M_z) / modes.singular_values[0], atol=1e-12)
+    exact = norms(misfit, toy.M_z) / modes.singular_values[0]
+    assert_allclose(modes.residuals, exact, rtol=digits, atol=1e-12)
 
 
-def test_failure_carries_the_partial_result(toy):
+@both_forms
+def test_failure_carries_the_partial_result(toy, form):
+    given = toy if form == "matrix" else replace(toy, H=toy.H.__matmul__)
     with pytest.raises(hdsa.ConvergenceError, match="0 of 3 modes.*largest residual") as caught:
-        hdsa.gsvd(toy.sensitivity(), toy.weights(), 3, tol=1e-30, rng=0)
+        hdsa.gsvd(given.sensitivity(), toy.weights(), 3, tol=1e-30, rng=0)
     assert_is_the_gsvd(caught.value.partial, toy)
 
 

@@ -60,7 +60,7 @@ def test_poisson_has_its_closed_form(backend):
 @pytest.mark.parametrize("kind", ["tetrahedra", "advection", "stiffness", "heat"])
 def test_other_problems_agree_with_dense_matrices(backend, kind, factorizations):
     case = large.heat(8, steps=5) if kind == "heat" else large.variant(6, kind)
-    assert_allclose(leading_values(*case), dense_values(*case), 1e-8)
+    assert_allclose(leading_values(*case, hessian="factor"), dense_values(*case), 1e-8)
     # One each for c_u, the regularization, L and the optimality system: none has fallen back.
     m = len(case[0].target)
     step = 64 if kind == "heat" and backend != "SuperLU" else m

@@ -64,7 +64,17 @@ def different_problems_are_refused(solver):
             solver(own.sensitivity(), own.weights(), 4, comm=comm)
 
 
+def products_with_the_hessian_are_shared(solver):
+    calls = []
+    given = replace(toy, H=lambda v: calls.append(1) or toy.H @ v)
+    modes = solver(given.sensitivity(), toy.weights(), 7, rng=1, comm=comm)
+    serial = solver(toy.sensitivity(), toy.weights(), 7, rng=1)
+    assert_allclose(modes.singular_values, serial.singular_values, rtol=1e-8)
+    assert min(comm.allgather(len(calls))) > 0.35 * modes.products["H"]
+
+
 for solver in (hdsa.gsvd, hdsa.randomized_gsvd):
+    products_with_the_hessian_are_shared(solver)
     equals_serial_and_shares_the_work(solver)
     ranks_agree_without_a_seed(solver)
     fewer_columns_than_ranks(solver)

@@ -1,0 +1,139 @@
+"""H as a product: the answers of the factorized route, from few solves with the model."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import PROBLEMS, Rescaled, Subsurface, mother
+
+import hdsa
+from hdsa._linalg import lu
+from hdsa.examples import ConvectionDiffusionReaction
+from support import large
+from support.counted import Counted
+from support.dense import distance, norms
+
+
+def convection():
+    problem = ConvectionDiffusionReaction(32)
+    return problem, problem.weights(hdsa.optimize(problem)), None
+
+
+def subsurface():
+    problem = Subsurface(32, noise=0.001)
+    return problem, hdsa.Weights(problem.state_mass, problem.R), None
+
+
+def advection():
+    problem, L, precision = large.variant(12, "advection")
+    return problem, hdsa.Weights(L, precision), None
+
+
+# The solves that Lanczos with CG took for four modes and for the risk, by benchmarks/solves.py
+# at commit 06190ce.
+CASES = {
+    "convection": (convection, 7941, 16991),
+    "subsurface": (subsurface, 45115, 127381),
+    "bounds": (lambda: (*mother(16), (0, 0.8)), 17419, 24971),
+    "advection": (advection, 3577, 7205),
+}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    make, *counts = CASES[request.param]
+    problem, weights, bounds = make()
+    optimum = hdsa.optimize(problem, bounds=bounds, hessian="factor")
+    return problem, optimum, weights, *counts
+
+
+def true_residuals(modes, optimum, problem):
+    sigma, exact = modes.singular_values, optimum.sensitivity()
+    moves = np.column_stack([exact.control_change(modes.combine(c)) for c in np.eye(len(sigma))])
+    return norms(moves - modes.control_vectors * sigma, problem.control_mass) / sigma[0]
+
+
+@pytest.mark.filterwarnings("ignore:Nothing presses")
+class TestCounts:
+    def test_modes_take_a_tenth_of_the_solves(self, case):
+        problem, optimum, weights, before, _ = case
+        model = Counted(problem, optimum)
+        checks = model.solves
+        modes = hdsa.gsvd(model.sensitivity, weights, 4, rng=0)
+        assert model.solves <= before / 10
+        counts = modes.products
+        assert counts["S"] + counts["S'"] + 2 * counts["H"] == model.solves - checks
+        exact = hdsa.gsvd(optimum.sensitivity(), weights, 4, tol=1e-9, rng=1)
+        assert_allclose(modes.singular_values, exact.singular_values, rtol=1e-8)
+        assert_allclose(modes.residuals, true_residuals(modes, optimum, problem), 0.03, 1e-11)
+
+    @pytest.mark.parametrize("options", [{"noise": 1e-8}, {"preconditioned": False}])
+    def test_inexact_solves_and_no_preconditioner(self, case, options):
+        problem, optimum, weights, before, _ = case
+        model = Counted(problem, optimum, **options)
+        modes = hdsa.gsvd(model.sensitivity, weights, 4, rng=0)
+        assert true_residuals(modes, optimum, problem).max() <= 1e-6
+        assert model.solves < before / 2
+
+    def test_the_risk_learns_from_draw_to_draw(self, case):
+        problem, optimum, weights, _, before = case
+        model = Counted(problem, optimum)
+        risk, exact = (
+            hdsa.risk(s, weights, rng=0) for s in (model.sensitivity, optimum.sensitivity())
+        )
+        assert model.solves <= before / 5
+        assert_allclose([risk.change, risk.loss], [exact.change, exact.loss], rtol=1e-3)
+
+
+def test_solves_that_are_too_rough_are_not_certified():
+    problem, weights, _ = convection()
+    model = Counted(problem, hdsa.optimize(problem), noise=1e-6)
+    with pytest.raises(hdsa.ConvergenceError):
+        hdsa.gsvd(model.sensitivity, weights, 4, tol=1e-10, rng=0)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("seed", [None, 0, 1])
+def test_iterating_changes_no_result_in_any_units(name, seed):
+    plain = PROBLEMS[name]()
+    problem = plain if seed is None else Rescaled.random(plain, seed, decades=6)
+    factored, iterated = (hdsa.optimize(problem, hessian=h) for h in ("factor", "iterate"))
+    units = getattr(problem, "controls", 1)
+    assert distance(iterated.control / units, factored.control / units) < 1e-6
+    weights = hdsa.Weights(problem.state_mass, problem.control_mass)
+    found, exact = (hdsa.gsvd(o.sensitivity(), weights, 2, rng=0) for o in (iterated, factored))
+    assert found.products["H"] > 0 == exact.products["H"]
+    assert_allclose(
+        found.singular_values, exact.singular_values, atol=2e-6 * exact.singular_values[0]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Nothing presses")
+@pytest.mark.parametrize("alpha", [1e-4, 1e-7])
+def test_iterating_with_bounds_and_a_discrepancy_factorizes_only_the_model(alpha, monkeypatch):
+    problem, weights = mother(10, alpha=alpha, cubic=30)
+    first = hdsa.optimize(problem, bounds=(0, 0.8), hessian="factor")
+    delta = hdsa.gsvd(first.sensitivity(), weights, 2, rng=0).combine([0.05, 0.02])
+    exact = hdsa.optimize(problem, bounds=(0, 0.8), discrepancy=delta, hessian="factor")
+    names, factorize = set(), lu.LU.__init__
+    monkeypatch.setattr(lu.LU, "__init__", lambda *a: names.add(a[2]) or factorize(*a))
+    found = hdsa.optimize(problem, bounds=(0, 0.8), discrepancy=delta, hessian="iterate")
+    change = found.sensitivity().control_change(delta)
+    assert names == {"The Jacobian c_u of the residual"}
+    assert distance(found.control, exact.control) < 1e-7
+    assert distance(change, exact.sensitivity().control_change(delta)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("make", "iterates"),
+    [(lambda: large.poisson(18), True), (lambda: large.heat(10, 40), True), (convection, False)],
+)
+def test_the_default_iterates_in_three_dimensions_and_in_time(make, iterates):
+    problem = make()[0]
+    weights = hdsa.Weights(problem.state_mass, problem.control_mass)
+    modes = hdsa.gsvd(hdsa.optimize(problem).sensitivity(), weights, 1, tol=0.1, rng=0)
+    assert (modes.products["H"] > 0) == iterates
+
+
+def test_an_unknown_choice_is_refused():
+    with pytest.raises(ValueError, match='hessian must be "auto"'):
+        hdsa.optimize(mother(4)[0], hessian="cg")
