@@ -6,9 +6,11 @@ from scipy.sparse.csgraph import connected_components
 
 from .._cholqr import cholqr
 from .._inputs import checks
-from .._linalg.operators import DefiniteMatrix
+from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
+from .._linalg.squared import Squared
 from .._linalg.subspace import restricted
-from .._runtime.types import Array, Mask, Matrix, Numbers, Product
+from .._runtime.rows import probes
+from .._runtime.types import Array, Indices, Mask, Matrix, Numbers, Product
 
 FRAGMENTS = 16  # more uncoupled groups of one size than this are cells of a discontinuous field
 PROBES = 40  # for each half of a trace; enough for a root mean square to about half a per cent
@@ -22,11 +24,19 @@ class Fields:
     count : int
     labels : (m,) int
         The field of each unknown.
+    groups : (m,) int
+        The same, but with one label for all components of a vector, if the problem tells.
     is_loose : (m,) bool
         The unknowns of fields whose stiffness does not tie each cell to its neighbours.
     """
 
-    def __init__(self, mass: Matrix, stiffness: Matrix, unused: Mask | None = None) -> None:
+    def __init__(
+        self,
+        mass: Matrix,
+        stiffness: Matrix,
+        unused: Mask | None = None,
+        vectors: Indices | None = None,
+    ) -> None:
         """Unknowns that are `unused` make no field of their own."""
         _, groups = connected_components((abs(mass) + abs(stiffness)) > 0, directed=False)
         if unused is not None:
@@ -36,6 +46,7 @@ class Fields:
         groups = np.where(is_fragment, -members[groups], groups)
         _, first, labels = np.unique(groups, return_index=True, return_inverse=True)
         self.count, self.labels = len(first), np.argsort(np.argsort(first))[labels]
+        self.groups = self.labels if vectors is None else vectors
         is_limp = (self.sums(stiffness.diagonal()) == 0) & (np.bincount(self.labels) > FRAGMENTS)
         self.is_loose = is_fragment | is_limp[self.labels]
 
@@ -47,7 +58,7 @@ class Fields:
 
     def sums(self, values: Array) -> Array:
         """The sum of (m,) values over each field."""
-        return np.bincount(self.labels, values, self.count).astype(float)
+        return sums(self.labels, values)
 
     def spread(self, value: Numbers, name: str, or_zero: bool = False) -> Array:
         """A positive value for each unknown: from one for all, for each field, or for each."""
@@ -60,6 +71,8 @@ class Fields:
         checks.positive(values.min(), name, or_zero=or_zero)
         if len(values) in (1, size):
             return np.broadcast_to(values, size).copy()
+        if len(values) == self.groups.max() + 1 != self.count:
+            return values[self.groups]
         if len(values) != self.count:
             raise ValueError(
                 f"{name} has length {len(values)}. Pass one number, one for each of the "
@@ -93,6 +106,28 @@ class Fields:
 
     def _masks(self) -> list[Mask]:
         return [self.labels == label for label in range(self.count)]
+
+
+def labels_of(mass: Definite, L: Definite) -> Indices:
+    """The field of each unknown, as far as a mass and a weight show them."""
+    if hasattr(L, "labels"):  # in time, where the mass keeps all steps apart
+        return L.labels
+    weight = L.other if isinstance(L, DefiniteInverse) else L
+    entries = mass.matrix, weight.A if isinstance(weight, Squared) else weight.matrix
+    patterns = [sp.csr_array(A) for A in entries if A is not None]
+    x, best = mass.units * probes(mass.size), np.zeros(mass.size, int)
+    # A lumped mass shows no fields, and a weight may couple them, or split one at its boundary.
+    for labels in (Fields(A, A).labels for A in patterns):
+        marks = 1.0 + labels[:, None]
+        coupling = abs(mass.apply(marks * x) - marks * mass.apply(x)) * mass.units / marks
+        if labels.max() > best.max() and coupling.max() < checks.ROUNDING:
+            best = labels
+    return best
+
+
+def sums(labels: Indices, values: Array) -> Array:
+    """The sum of the values that have each label."""
+    return np.bincount(labels, values).astype(float)
 
 
 def scaled(matrix: Matrix, factors: Array) -> Matrix:

@@ -4,15 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._discrepancy import Discrepancy
 from .._inputs import checks
+from .._optimizer.optimum import Optimum, as_sensitivity, box_of, linearization_of
 from .._runtime import memory
 from .._runtime.progress import progress_bar
-from .._runtime.rows import column_dots
+from .._runtime.rows import as_divisor, column_dots
 from .._runtime.threads import limited
 from .._runtime.types import Array, Seed
 from .._sensitivity import Sensitivity, for_many_solves, moves_and_pushes
 from .._weights import Weights
+from .first_order import FirstOrder
 
+KEPT = 5  # draws that the result holds
 BATCH = 32  # draws at once
 DRAW_ERROR = 1e-3  # of a solve by CG for one draw; far below that of sampling
 
@@ -31,6 +35,11 @@ class Risk:
         By how much the objective at z-bar is expected to exceed that at the true optimum.
     change_error, spread_error, loss_error
         Their standard errors, which come from the finite number of draws.
+    offset_share : float
+        The part of the loss that the discrepancy's value at z-bar causes, whose size you have
+        stated. The rest comes from its slope, which is a guess.
+    draws : list of Discrepancy
+        The first five, to look at or to optimize with.
     samples : int
     """
 
@@ -40,6 +49,8 @@ class Risk:
     spread_error: Array
     loss: float
     loss_error: float
+    offset_share: float
+    draws: list[Discrepancy]
     samples: int
     _norm: float  # of z-bar
 
@@ -49,13 +60,14 @@ class Risk:
             move += f" ({100 * self.change / self._norm:.3g} % of its norm)"
         return (
             f"<Risk: expect the optimum to move by {move},\n"
-            f" and the objective to lose {self.loss:.3g} ± {self.loss_error:.2g} if you stay; "
-            f"standard errors of {self.samples} draws>"
+            f" and the objective to lose {self.loss:.3g} ± {self.loss_error:.2g} if you stay.\n"
+            f" {100 * self.offset_share:.0f} % of that loss comes from the stated size, and the "
+            f"rest from the guessed slope;\n standard errors of {self.samples} draws>"
         )
 
 
 def risk(
-    sensitivity: Sensitivity,
+    sensitivity: Optimum | Sensitivity,
     weights: Weights,
     samples: int = 200,
     rng: Seed = None,
@@ -66,7 +78,9 @@ def risk(
 
     Parameters
     ----------
-    sensitivity : Sensitivity
+    sensitivity : Optimum or Sensitivity
+        With an optimum, three more runs of the model test whether first order holds for typical
+        draws. If they reach a bound or leave the linear range, you get a warning.
     weights : Weights
         Read as a prior, so that their scale matters. `smooth_weights` gives them one.
     samples : int
@@ -81,28 +95,41 @@ def risk(
     ``|dz|^2`` is the sum of all sigma_i^2. Staying at z-bar loses dz' H dz / 2, to second order.
     Controls on a bound stay there, and the others are taken to meet none.
     """
-    checks.require_type(sensitivity, "sensitivity", Sensitivity)
+    given, sensitivity = sensitivity, as_sensitivity(sensitivity)
     checks.require_type(weights, "weights", Weights)
     samples, rng = checks.integer(samples, "samples", 2), checks.generator(rng)
     memory.require(3 * samples, "samples", samples)
     (m, n), M_z, g = sensitivity.shape, sensitivity.control_mass, sensitivity.objective_gradient
     sensitivity = for_many_solves(sensitivity, DRAW_ERROR)
     L, precision = weights.operators(m, n)
-    slope_size = np.sqrt(g @ L.solve(g[:, None]))
-    squares, losses, variance = np.empty(samples), np.empty(samples), np.zeros(n)
+    L_inv_g = L.solve(g[:, None])
+    g_L_inv_g, z = float(g @ L_inv_g[:, 0]), sensitivity.control
+    squares, losses, variance, by_slope = np.empty(samples), np.empty(samples), np.zeros(n), 0.0
+    test = None
+    if isinstance(given, Optimum):
+        test = FirstOrder(linearization_of(given), box_of(given), sensitivity)
     with limited(None), progress_bar(progress, "risk", "draw", total=samples) as bar:
         for start in range(0, samples, BATCH):
             width = min(BATCH, samples - start)
             values = L.inverse_root(rng.standard_normal((m, width)))
-            slopes = slope_size * precision.root(rng.standard_normal((n, width)))
+            slopes = np.sqrt(g_L_inv_g) * precision.draw(width, rng)
             theta, batch = np.vstack([values, slopes]), slice(start, start + width)
             moves, pushes = moves_and_pushes(sensitivity, theta)
             squares[batch] = column_dots(moves, M_z.apply(moves))
             losses[batch] = -column_dots(moves, pushes) / 2
+            by_slope -= column_dots(moves, slopes).sum() / 2  # the cross term has mean zero
             variance += np.sum(moves**2, axis=1) / samples
+            if start == 0:
+                u_0, kept = L_inv_g / as_divisor(g_L_inv_g), range(min(KEPT, width))
+                draws = [Discrepancy(z, values[:, i], u_0, slopes[:, [i]]) for i in kept]
+                first = moves[:, kept], pushes[:, kept]
+            if test is not None:
+                test.add(moves)
             bar.update(width)
+        if test is not None:
+            test.warn(draws, *first)
 
-    change, spread, z = np.sqrt(squares.mean()), np.sqrt(variance), sensitivity.control
+    change, spread = np.sqrt(squares.mean()), np.sqrt(variance)
     return Risk(
         change=float(change),
         change_error=float(_standard_error(squares) / (2 * change)) if change > 0 else 0.0,
@@ -110,6 +137,8 @@ def risk(
         spread_error=spread / np.sqrt(2 * samples),  # each move is Gaussian
         loss=float(losses.mean()),
         loss_error=_standard_error(losses),
+        offset_share=float(np.clip(1 - by_slope / as_divisor(losses.sum()), 0, 1)),
+        draws=draws,
         samples=samples,
         _norm=float(np.sqrt(z @ M_z.apply(z[:, None])[:, 0])),
     )

@@ -4,32 +4,30 @@ import warnings
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._inputs import checks
-from .._linalg.operators import Definite, DefiniteMatrix
-from .._linalg.sharing import are_equal
-from .._linalg.squared import Squared
-from .._optimizer.optimum import OptimumSensitivity
+from .._linalg.operators import Definite
+from .._optimizer.optimum import Optimum, OptimumSensitivity, linearization_of
 from .._runtime.threads import limited
 from .._runtime.types import Array, Mask, Matrix, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
-from .fields import Fields, scaled
+from .domain import NOT_GIVEN, Domain, attribute, held_by_the_equation, stiffness
+from .fields import Fields
+from .slopes import ThroughState, by_reach
+from .values import Run, SmoothWeight, WeightInTime
 
-ON_FIXED = 1e-20  # the share of its size that a draw keeps on a fixed unknown; L must be finite
-CONSTANT = 1e-9  # a run whose d'Kd is this small beside the terms of that sum has no length
-BOUNDARY_ROWS = 1 / 3  # more rows of K than this that miss K 1 = 0 are no mere boundary layer
 CONTROL_SHARE = 0.2  # of length; at the whole length, a second run can make an update worse
 
 
 def smooth_weights(
-    sensitivity: Sensitivity,
-    state_mass: OperatorLike,
-    state_stiffness: Numbers,
+    sensitivity: Optimum | Sensitivity,
+    state_mass: OperatorLike | None = None,
+    state_stiffness: Numbers | None = NOT_GIVEN,
     size: Numbers | None = None,
     length: Numbers | None = None,
     *,
+    duration: float | None = None,
     like: Numbers | None = None,
     fixed: Numbers | None = None,
     reach: Numbers | None = None,
@@ -42,7 +40,8 @@ def smooth_weights(
 
     Parameters
     ----------
-    sensitivity : Sensitivity
+    sensitivity : Optimum or Sensitivity
+        An optimum supplies the matrices, the `fixed` unknowns and the volume, from its problem.
     state_mass, state_stiffness : (m, m) matrices
         M and K: the integrals of u v and of grad u . grad v, without boundary conditions. K is
         None for a state that has no extent in space.
@@ -50,17 +49,20 @@ def smooth_weights(
         The root mean square of the discrepancy at z-bar over the domain, in the state's unit.
     length : number, one for each field, or (m,)
         The distance over which it varies, in the mesh's unit.
+    duration : float
+        The time over which it varies, if the problem has `times`.
     like : (m,) or (m, runs), optional
-        A discrepancy that you have measured. What is not given of `size` and `length` is read off
-        it, for each field.
+        A discrepancy that you have measured. What is not given of `size`, `length` and
+        `duration` is read off it.
     fixed : indices or (m,) bool, optional
         The unknowns where the model is right, such as those with a Dirichlet condition.
     reach : number or (n,), optional
         When the control moves smoothly by this much, in the norm of M_z, the discrepancy changes by
-        its own size. The default is the norm of z-bar. Scalar controls may have one each.
+        its own size. Scalar controls may have one each. With a Sensitivity the default is the norm
+        of z-bar. With an Optimum it is to measure moves by the state instead: see the Notes.
     control_stiffness : (n, n) matrix, optional
-        K_z. Pass it if the control is a field. Without it, the finest ripple of the control changes
-        the discrepancy as much as a smooth move does, and the risk grows as the mesh is refined.
+        K_z, for `reach`, if the control is a field. Without it, the finest ripple changes the
+        discrepancy as much as a smooth move does, and the risk grows as the mesh is refined.
     control_length : float, optional
         Ripples of the control shorter than this hardly change the discrepancy. The default is a
         fifth of the shortest `length`.
@@ -77,75 +79,84 @@ def smooth_weights(
         L^-1 = c E^-1 M E^-1,      Gamma^-1 = M_z E_z^-1 M_z E_z^-1 M_z / reach^2,
 
     and c is such that draws of covariance L^-1 have the mean square size^2. With one E^-1 only, as
-    in the paper, that mean square would grow without bound in two and three dimensions.
-    """
-    checks.require_type(sensitivity, "sensitivity", Sensitivity)
-    m, rng = sensitivity.shape[0], checks.generator(rng)
-    mass = DefiniteMatrix(_symmetric(state_mass, "state_mass", m), "state_mass", solves=False)
-    K = sp.csr_array((m, m))
-    if state_stiffness is not None:
-        K = _stiffness(state_stiffness, "state_stiffness", m)
-    shares = _known_volumes(sensitivity, mass.matrix)
-    unused = np.zeros(m, bool) if shares is None else shares == 0
-    fields, free = Fields(mass.matrix, K, unused), ~(checks.selection(fixed, "fixed", m) | unused)
-    volumes = _volumes(volume, shares, mass.matrix, K, fields)
-    if not free.any():
-        raise ValueError("fixed holds every unknown, so no discrepancy is left.")
-    run = None
-    if like is not None:
-        D = checks.columns(like, "like", m) * ~unused[:, None]
-        run = _Run(D, mass.matrix, K, fields, volumes)
+    in the paper, that mean square would grow without bound in two and three dimensions. In time,
+    L^-1 is the Kronecker product of two such operators.
 
-    if size is not None:
-        sizes = fields.spread(size, "size")
-    elif run is not None:
-        sizes = run.sizes(free)
+    An Optimum has a better guess for Gamma^-1: the discrepancy changes by its own size when the
+    state changes by its own variation. That is the mean over the fields f of
+    S' M_f S / variation_f^2. It follows no unit, zero or mesh, and takes two solves a product.
+    """
+    rng, problem = checks.generator(rng), None
+    if isinstance(sensitivity, Optimum):
+        at = linearization_of(sensitivity)
+        z, M_z, m, problem = at.z, at.problem.mass, len(at.u), at.problem.problem
     else:
+        checks.require_type(sensitivity, "sensitivity", Sensitivity, "an hdsa.Optimum or ")
+        z, M_z, m = sensitivity.control, sensitivity.control_mass, sensitivity.shape[0]
+    M = attribute(problem, "state_mass") if state_mass is None else state_mass
+    K: Any = state_stiffness
+    K = attribute(problem, "state_stiffness") if K is NOT_GIVEN else K
+    if problem is not None and fixed is None:
+        fixed = problem.fixed if hasattr(problem, "fixed") else held_by_the_equation(at, K)
+    known = sensitivity.problem if isinstance(sensitivity, OptimumSensitivity) else problem
+    in_time = problem is not None or duration is not None or hasattr(known, "state_volumes")
+    domain = Domain(m, M, K, fixed, volume, known, in_time)
+    run = None if like is None else Run(checks.columns(like, "like", m), domain)
+    free = domain.free
+    if problem is not None and run is not None and size is None and run.squares.any():
+        free = free & ~run.is_zero  # the run shows the model to be right there
+    sizes, lengths = _sizes(size, run, domain, free), _lengths(length, run, domain, free)
+    duration = _duration(duration, run, domain)
+
+    with limited(None):
+        precision: OperatorLike | Definite
+        if problem is not None and reach is control_stiffness is control_length is None:
+            groups, typical = domain.repeated(domain.fields.groups), domain.repeated(sizes * free)
+            precision = ThroughState(at, domain.whole_mass, groups, domain.less_mean(at.u), typical)
+        else:
+            if problem is not None and control_stiffness is None:
+                control_stiffness = attribute(problem, "control_stiffness")
+            smoothing = _control_smoothing(control_stiffness, control_length, lengths, len(z))
+            precision = by_reach(M_z, smoothing, _reaches(reach, z, M_z))
+        L = SmoothWeight(domain, sizes, lengths, free, rng)
+        if domain.steps is None:
+            return Weights(L, precision)
+        return Weights(WeightInTime(L, domain, duration, rng), precision)
+
+
+def _sizes(size: Numbers | None, run: Run | None, domain: Domain, free: Mask) -> Array:
+    if size is not None:
+        return domain.fields.spread(size, "size")
+    if run is None:
         raise ValueError(
             "Pass size, the typical error of the state in its own unit, or like, the difference "
             "between a better model's state and this one's."
         )
-    if length is not None or state_stiffness is None:
-        lengths = fields.spread(0 if length is None else length, "length", or_zero=True)
+    return run.sizes(free)
+
+
+def _lengths(length: Numbers | None, run: Run | None, domain: Domain, free: Mask) -> Array:
+    if length is not None or not domain.has_extent:
+        lengths = domain.fields.spread(0 if length is None else length, "length", or_zero=True)
     elif run is not None:
         lengths = run.lengths(free)
     else:
         raise ValueError("Pass length, the distance over which the model's error varies, or like.")
-    if state_stiffness is not None:
-        _warn_if_loose(fields.is_loose & free & (lengths > 0), "state_stiffness", "length")
-
-    with limited(None):
-        reaches = _reaches(reach, sensitivity)
-        smoothing = _control_smoothing(control_stiffness, control_length, lengths, len(reaches))
-        precision = _control_precision(sensitivity.control_mass, smoothing, reaches)
-        L = _state_weight(mass, scaled(K, lengths), sizes, volumes, free, fields, rng)
-        return Weights(L, precision)
+    if domain.has_extent:
+        _warn_if_loose(domain.fields.is_loose & free & (lengths > 0), "state_stiffness", "length")
+    return lengths
 
 
-def _known_volumes(sensitivity: Sensitivity, M: Matrix) -> Array | None:
-    """Each unknown's share of the volume, if M is the mass of a problem that knows them."""
-    problem: Any = sensitivity.problem if isinstance(sensitivity, OptimumSensitivity) else None
-    shares = getattr(problem, "state_volumes", None)
-    return shares if shares is not None and are_equal(problem.state_mass, M) else None
-
-
-def _volumes(
-    volume: Numbers | None, shares: Array | None, M: Matrix, K: Matrix, fields: Fields
-) -> Array:
-    """The volume of each field."""
-    if volume is not None:
-        return fields.sums(fields.spread(volume, "volume")) / np.bincount(fields.labels)
-    if shares is not None:
-        return fields.sums(shares)
-    ones = np.ones(M.shape[0])
-    is_off = abs(K @ ones) > checks.ROUNDING * (abs(K) @ ones)
-    if (fields.sums(ones * is_off) > BOUNDARY_ROWS * fields.sums(ones)).any():
-        warnings.warn(
-            "Coefficients that are all 1 make no constant function, by state_stiffness. So the sum "
-            "of state_mass is not the domain's volume, and size comes out wrong. Pass volume.",
-            stacklevel=3,
-        )
-    return fields.sums(M @ ones)
+def _duration(duration: float | None, run: Run | None, domain: Domain) -> float:
+    if domain.steps is None:
+        if duration is not None:
+            raise ValueError("duration needs an optimum whose problem has times. This has none.")
+        return 0.0
+    if duration is not None:
+        return checks.positive(duration, "duration", or_zero=True)
+    if run is None:
+        raise ValueError("Pass duration, the time over which the model's error varies, or like.")
+    return run.duration(domain.steps)
 
 
 def _warn_if_loose(is_loose: Mask, stiffness: str, length: str) -> None:
@@ -154,70 +165,13 @@ def _warn_if_loose(is_loose: Mask, stiffness: str, length: str) -> None:
             f"{stiffness} does not couple neighbouring cells in the field of unknown "
             f"{is_loose.argmax()}, so {length} cannot smooth it and the risk follows the mesh. For "
             "a discontinuous field, add the jumps between cells to it, as WeakForm does.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
-class _Run:
-    """The size and the length of each field of a measured discrepancy."""
-
-    def __init__(self, D: Array, M: Matrix, K: Matrix, fields: Fields, volumes: Array) -> None:
-        self.fields, self.volumes = fields, volumes
-        self.squares = fields.sums(np.mean(D * (M @ D), axis=1))
-        self.slopes = fields.sums(np.mean(D * (K @ D), axis=1))
-        self.slope_terms = fields.sums(np.mean(abs(D) * (abs(K) @ abs(D)), axis=1))
-        self.has_stiffness = fields.sums(K.diagonal()) > 0
-
-    def sizes(self, free: Mask) -> Array:
-        is_zero = self.squares == 0
-        self._refuse(is_zero, free, "zero", "size")
-        return np.sqrt(np.where(is_zero, 1.0, self.squares / self.volumes))[self.fields.labels]
-
-    def lengths(self, free: Mask) -> Array:
-        is_flat = self.slopes <= CONSTANT * self.slope_terms
-        self._refuse(is_flat & self.has_stiffness, free, "constant", "length")
-        return np.sqrt(self.squares / np.where(is_flat, np.inf, self.slopes))[self.fields.labels]
-
-    def _refuse(self, faulty: Mask, free: Mask, fault: str, missing: str) -> None:
-        unknowns = np.flatnonzero(faulty[self.fields.labels] & free)
-        if unknowns.size:
-            where = "" if self.fields.count == 1 else f" in the field of unknown {unknowns[0]}"
-            raise ValueError(
-                f"like is {fault}{where}, so it shows no {missing}. Pass {missing} as well, or "
-                "use a run at another control. Where the model is exact, list that as fixed."
-            )
-
-
-def _state_weight(
-    mass: DefiniteMatrix,
-    stiffness: Matrix,
-    sizes: Array,
-    volumes: Array,
-    free: Mask,
-    fields: Fields,
-    rng: np.random.Generator,
-) -> Squared:
-    """L = E N^-1 E, where N is the mass matrix, scaled to give each field its size."""
-
-    def uncoupled(A: Matrix) -> Matrix:  # the fixed unknowns from the others
-        return scaled(A, free.astype(float)) + sp.diags_array(A.diagonal() * ~free)
-
-    def weight(factors: Array) -> Squared:
-        N = scaled(uncoupled(mass.matrix), np.where(free, factors, ON_FIXED * factors))
-        return Squared(E, DefiniteMatrix(N, "state_mass", solves=False))
-
-    E = uncoupled(mass.matrix + stiffness)
-    wanted, unscaled = fields.sums(sizes * (mass.matrix @ sizes)), weight(sizes)
-    wanted *= volumes / fields.sums(mass.matrix.sum(axis=1))  # 1 for nodal elements
-    found = fields.mean_squares(unscaled.solve, mass, rng)
-    can_move = fields.sums(free.astype(float)) > 0
-    return weight(sizes * np.sqrt(wanted / np.where(can_move, found, wanted))[fields.labels])
-
-
-def _reaches(reach: Numbers | None, sensitivity: Sensitivity) -> Array:
-    z = sensitivity.control
+def _reaches(reach: Numbers | None, z: Array, M_z: Definite) -> Array:
     if reach is None:
-        reach = np.sqrt(z @ sensitivity.control_mass.apply(z[:, None])[:, 0])
+        reach = np.sqrt(z @ M_z.apply(z[:, None])[:, 0])
         if reach == 0:
             raise ValueError(
                 "The optimum is zero, so its norm cannot serve as reach. Pass reach, the norm of a "
@@ -230,11 +184,9 @@ def _reaches(reach: Numbers | None, sensitivity: Sensitivity) -> Array:
     return np.broadcast_to(reaches, len(z)).copy()
 
 
-def _control_smoothing(
-    stiffness: Numbers | None, length: float | None, lengths: Array, n: int
-) -> Matrix:
+def _control_smoothing(K_z: Numbers | None, length: float | None, lengths: Array, n: int) -> Matrix:
     """control_length^2 K_z, or None."""
-    if stiffness is None:
+    if K_z is None:
         if length is not None:
             raise ValueError("control_length has no effect without control_stiffness. Pass both.")
         return None
@@ -243,55 +195,7 @@ def _control_smoothing(
             raise ValueError("Pass control_length: the state has no length to take it from.")
         length = CONTROL_SHARE * lengths[lengths > 0].min()
     length = checks.positive(length, "control_length", or_zero=True)
-    K = _stiffness(stiffness, "control_stiffness", n)
+    K = stiffness(K_z, "control_stiffness", n)
     if length > 0:
         _warn_if_loose(Fields(K, K).is_loose, "control_stiffness", "control_length")
     return length**2 * K
-
-
-def _control_precision(M_z: Definite, smoothing: Matrix, reaches: Array) -> OperatorLike | Definite:
-    if M_z.matrix is None:
-        if smoothing is not None:
-            raise ValueError("control_stiffness needs the sensitivity's control_mass as a matrix.")
-        return lambda x: M_z.apply((x / reaches)[:, None])[:, 0] / reaches
-    mass = scaled(sp.csr_array(M_z.matrix), 1 / reaches)
-    if smoothing is None:
-        return mass
-    E = DefiniteMatrix(mass + scaled(smoothing, 1 / reaches), "control_stiffness", solves=True)
-    return _SmoothedMass(DefiniteMatrix(mass, "control_mass", solves=False), E)
-
-
-class _SmoothedMass(Definite):
-    """M E^-1 M E^-1 M."""
-
-    calls_user = False
-
-    def __init__(self, M: Definite, E: Definite) -> None:
-        super().__init__(self.apply, "control_precision", M.units**3 / E.units**2)
-        self.M, self.E = M, E
-
-    def apply(self, X: Array) -> Array:
-        return self.M.apply(self.E.solve(self.M.apply(self.E.solve(self.M.apply(X)))))
-
-    def solve(self, B: Array) -> Array:
-        return self.M.solve(self.E.apply(self.M.solve(self.E.apply(self.M.solve(B)))))
-
-    def root(self, X: Array) -> Array:
-        return self.M.apply(self.E.solve(self.M.root(X)))
-
-    def inverse_root(self, X: Array) -> Array:
-        return self.M.solve(self.E.apply(self.M.inverse_root(X)))
-
-
-def _symmetric(value: object, name: str, size: int) -> Matrix:
-    return sp.csr_array(checks.symmetric(checks.matrix(value, name, (size, size)), name))
-
-
-def _stiffness(value: object, name: str, size: int) -> Matrix:
-    K = _symmetric(value, name, size)
-    if (K.diagonal() < 0).any():
-        raise ValueError(
-            f"{name} has a negative diagonal. Pass the integrals of grad u . grad v, not the "
-            "Laplacian with its sign."
-        )
-    return K

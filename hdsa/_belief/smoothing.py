@@ -1,16 +1,19 @@
 """The one solve of the update: the estimate of x ~ N(0, L^-1) from x + N(0, ratio M^-1)."""
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from .._linalg import krylov
 from .._linalg.cholesky import cholesky
 from .._linalg.lu import LU
-from .._linalg.operators import Definite, DefiniteInverse
+from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
 from .._linalg.squared import Squared
 from .._runtime.types import Array, Matrix, Product
+from .values import WeightInTime
 
 NAME = "state_mass + noise * L"
+ALIKE = 4  # frequencies in time whose weights lie within this factor share one factorization
 
 
 def smoother(L: Definite, M: Definite, ratio: float) -> Product:
@@ -18,6 +21,8 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     if M.matrix is not None and L.matrix is not None:
         factors = cholesky(M.matrix + ratio * L.matrix, NAME)
         return lambda D: factors.solve(M.apply(D))
+    if M.matrix is not None and isinstance(L, WeightInTime):
+        return _smoother_in_time(L, M, ratio)
     if M.matrix is not None and isinstance(L, Squared):
         return _squared_smoother(L.A, L.M.matrix, sp.csr_array(M.matrix) / (ratio * L.factor))
     if isinstance(L, DefiniteInverse):  # the same map, written with L^-1 alone
@@ -44,3 +49,30 @@ def _squared_smoother(A: Matrix, N: Matrix, M: Matrix) -> Product:
         return lu.solve(np.vstack([load, zeros] if masses_are_larger else [zeros, load]))[:size]
 
     return smooth
+
+
+def _smoother_in_time(L: WeightInTime, M: Definite, ratio: float) -> Product:
+    """By CG. Each frequency in time has a problem in space alone, and these precondition it."""
+    count, size = L.time.size, L.space.size
+    M_x, steps = M.matrix[:size, :size], M.matrix.diagonal()[::size] / M.matrix.diagonal()[0]
+    root = L.time.inverse_root(np.eye(count)) * np.sqrt(steps)[:, None]
+    axes, deviations, _ = la.svd(root)
+    axes /= np.sqrt(steps)[:, None]  # orthonormal in the steps, and L.time is diagonal on them
+    levels = np.round(np.log(ratio / deviations**2) / np.log(ALIKE))
+    mass = DefiniteMatrix(M_x, M.name, solves=False)
+    smoothers = {level: smoother(L.space, mass, ALIKE**level) for level in np.unique(levels)}
+
+    def in_space(R: Array) -> Array:
+        X = mass.solve(R).reshape(size, count, -1)
+        for level, smooth in smoothers.items():
+            part = X[:, levels == level]
+            X[:, levels == level] = smooth(part.reshape(size, -1)).reshape(part.shape)
+        return X
+
+    def precondition(R: Array) -> Array:
+        return (axes @ L.each(axes.T.__matmul__, in_space, R).reshape(count, -1)).reshape(R.shape)
+
+    units = (M.units**-2 + ratio * L.units**-2) ** -0.5
+    return lambda D: krylov.solve(
+        lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME, units, precondition
+    )

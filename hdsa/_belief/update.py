@@ -7,20 +7,24 @@ import numpy as np
 from .._cholqr import cholqr
 from .._discrepancy import Discrepancy
 from .._inputs import checks
-from .._linalg.operators import Definite, definite
+from .._linalg.operators import Definite, DefiniteMatrix, definite
+from .._optimizer.optimum import Optimum, as_sensitivity
 from .._runtime import memory
 from .._runtime.progress import progress_bar
-from .._runtime.rows import column_dots, probes
+from .._runtime.rows import probes
 from .._runtime.threads import limited
 from .._runtime.types import Array, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity, for_many_solves
 from .._weights import Weights
+from .domain import attribute
+from .fields import labels_of, scaled, sums
 from .risk import DRAW_ERROR
 from .smoothing import smoother
 
 BATCH = 32  # samples drawn at once
 MEAN_ERROR = 1e-10  # of the solve by CG for the mean
-NOISE = 1e-6  # of the data's squared norm; with less, runs that nearly repeat blow the slope up
+NOISE = 1e-6  # of the data's squared norm; it bears runs that nearly repeat, from sloppy solvers
+FINE_NOISE = 1e-10  # with an optimum; runs that close in on it differ by little, and that tells
 TOO_FAR = 1e10  # standard deviations; rounding would drown what such runs say about z-bar itself
 REPEATED = 1e-13  # a mix of runs this small beside the largest is a repeat, and measures nothing
 
@@ -90,7 +94,7 @@ class Update:
 
     def _scatter(self, count: int, rng: np.random.Generator) -> Array:
         """Discrepancies about the mean: a draw from the prior, less what its data would reveal."""
-        (m, n), g = self._sensitivity.shape, self._sensitivity.objective_gradient
+        m, g = self._sensitivity.shape[0], self._sensitivity.objective_gradient
         draws = np.array(
             [self._L.inverse_root(rng.standard_normal((m, count))) for _ in self._rotation]
         )
@@ -100,7 +104,7 @@ class Update:
         if not g.any():
             return self._change(draws, 0.0)
         # In directions that no run has explored, the slope of delta keeps its prior.
-        slopes = self._precision.root(rng.standard_normal((n, count)))
+        slopes = self._precision.draw(count, rng)
         slopes = slopes - self._PQ @ (self._Q.T @ slopes)
         return self._change(draws, np.sqrt(g @ self._L.solve(g[:, None])) * slopes)
 
@@ -117,18 +121,18 @@ class Update:
 
 
 def update(
-    sensitivity: Sensitivity,
+    sensitivity: Optimum | Sensitivity,
     weights: Weights,
     controls: Numbers,
     discrepancies: Numbers,
-    state_mass: OperatorLike,
+    state_mass: OperatorLike | None = None,
     noise: float | None = None,
 ) -> Update:
     """Estimate the optimum of a high-fidelity model from a few runs of it.
 
     Parameters
     ----------
-    sensitivity : Sensitivity
+    sensitivity : Optimum or Sensitivity
     weights : Weights
         Read as a prior, so that their scale matters: L^-1 is the covariance of delta(z-bar).
     controls : (n, runs) or (n,)
@@ -136,10 +140,11 @@ def update(
     discrepancies : (m, runs) or (m,)
         The high-fidelity state less the low-fidelity one, for each of those controls.
     state_mass : (m, m) operator
-        M_u, the inner product of states.
+        M_u, the inner product of states. An optimum supplies it.
     noise : float, optional
         The errors of the data, and their departure from an affine law, have the covariance
-        ``noise * M_u^-1``. The default is 1e-6 of the largest d' M_u d among the runs.
+        ``noise * M_u^-1``. The default is a share of the largest d' M_u d among the runs: 1e-10
+        with an Optimum, else 1e-6. Each field has its own, so that units do not matter.
 
     Notes
     -----
@@ -147,7 +152,9 @@ def update(
     (1 + (z - z-bar)' Gamma^-1 (z' - z-bar)) L^-1. The result is the law of z-bar + F' delta given
     the runs. It holds to first order in delta, and its spread leaves that error out.
     """
-    checks.require_type(sensitivity, "sensitivity", Sensitivity)
+    problem = sensitivity.problem if isinstance(sensitivity, Optimum) else None
+    state_mass = attribute(problem, "state_mass") if state_mass is None else state_mass
+    sensitivity = as_sensitivity(sensitivity)
     checks.require_type(weights, "weights", Weights)
     m, n = sensitivity.shape
     Z = checks.columns(controls, "controls", n)
@@ -159,9 +166,8 @@ def update(
         )
     mass = definite(state_mass, "state_mass", m, solves=False)
     if noise is None:
-        # Runs without any discrepancy have no size, so one that the prior expects stands in.
-        sized = D if D.any() else weights.operators(m, n)[0].inverse_root(probes(m))
-        noise = NOISE * column_dots(sized, mass.apply(sized)).max()
+        mass, square = _balanced(D, mass, weights.operators(m, n)[0])
+        noise = square * (NOISE if problem is None else FINE_NOISE)
     noise = checks.positive(noise, "noise")
     result = Update(sensitivity, weights, Z, D, mass, noise)
     lower, upper = sensitivity.bounds
@@ -169,7 +175,28 @@ def update(
     if outside:
         warnings.warn(
             f"The linear update takes {outside} of {n} controls across their bounds, where it no "
-            "longer holds. Use optimize(problem, bounds=..., discrepancy=update.discrepancy).",
+            "longer holds. Use optimize(optimum, discrepancy=update.discrepancy).",
             stacklevel=2,
         )
     return result
+
+
+def _balanced(D: Array, mass: Definite, L: Definite) -> tuple[Definite, float]:
+    """A mass in which the data of all fields are equally large, and their largest square in it."""
+    labels = labels_of(mass, L)
+
+    def squares(X: Array) -> Array:
+        return np.max([sums(labels, x) for x in (X * mass.apply(X)).T], axis=0)
+
+    sizes = squares(D)
+    if not sizes.all():  # a field without any discrepancy has no size, so the prior's stands in
+        sizes = np.where(sizes > 0, sizes, squares(L.inverse_root(probes(len(D)))))
+    factors = np.sqrt(sizes.max() / sizes)[labels, None]
+    if len(sizes) == 1:
+        weighted = mass
+    elif mass.matrix is not None:
+        weighted = DefiniteMatrix(scaled(mass.matrix, factors[:, 0]), mass.name, solves=False)
+    else:
+        units = mass.units / factors
+        weighted = Definite(lambda X: factors * mass.apply(factors * X), mass.name, units)
+    return weighted, sizes.max()

@@ -8,6 +8,7 @@ import numpy as np
 from .._inputs import checks
 from .._linalg import krylov
 from .._modes import Modes
+from .._optimizer.optimum import Optimum, as_sensitivity
 from .._randomized import as_modes, triplets
 from .._runtime import memory
 from .._runtime.errors import ConvergenceError
@@ -32,7 +33,7 @@ Report = Callable[[int], object]  # is told how many modes seem to have converge
 
 
 def gsvd(
-    sensitivity: Sensitivity,
+    sensitivity: Optimum | Sensitivity,
     weights: Weights,
     rank: int,
     tol: float = 1e-6,
@@ -46,7 +47,7 @@ def gsvd(
 
     Parameters
     ----------
-    sensitivity : Sensitivity
+    sensitivity : Optimum or Sensitivity
     weights : Weights
     rank : int
         The number of modes, at most that of the controls that are not on a bound.
@@ -75,6 +76,7 @@ def gsvd(
     costs digits, so the triplets are extracted without it. New products confirm their residuals.
     """
     with Team(comm, threads) as team:
+        sensitivity = as_sensitivity(sensitivity)
         form = SharedForm(sensitivity, weights, team)
         rank = form.checked_rank(rank)
         tol = checks.positive(tol, "tol", below=1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from .._inputs import checks
 from .._linalg import krylov
 from .._modes import Modes
-from .._optimizer.optimum import OptimumSensitivity
+from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
 from .._randomized import algorithm_1
 from .._runtime import memory
 from .._runtime.progress import Bar, progress_bar
@@ -17,7 +17,7 @@ from .shared_form import SharedForm
 
 
 def randomized_gsvd(
-    sensitivity: Sensitivity,
+    sensitivity: Optimum | Sensitivity,
     weights: Weights,
     rank: int,
     oversampling: int = 8,
@@ -48,6 +48,7 @@ def randomized_gsvd(
         Their `residuals` are None.
     """
     with Team(comm, threads) as team:
+        sensitivity = as_sensitivity(sensitivity)
         form = SharedForm(sensitivity, weights, team)
         rank = form.checked_rank(rank)
         width = min(rank + checks.integer(oversampling, "oversampling", 0), form.dimension)

@@ -46,7 +46,7 @@ class SharedForm(KroneckerForm):
         self.free_mass = self._free_mass
         self.products = dict.fromkeys(["S", "S'", "H", "H^-1"], 0)
         self.hessian: Definite | None = None
-        operators = sensitivity.operators
+        operators, slope_products = sensitivity.operators, self.Gamma_inv.model_products
 
         def shared(product: Product, *names: str, also: Sequence[Checked] = ()) -> Product:
             return partial(self._counted, team.share(product, [*operators, *also]), names)
@@ -59,7 +59,7 @@ class SharedForm(KroneckerForm):
             self.forward = shared(alone.forward, "S'", "H^-1")
             self.adjoint = shared(alone.adjoint, "S", "H^-1")
             weighted = self.L_inv, self.Gamma_inv
-            self.normal = shared(normal, "S", "S'", "H^-1", "H^-1", also=weighted)
+            self.normal = shared(normal, "S", "S'", "H^-1", "H^-1", *slope_products, also=weighted)
         else:  # one rank iterates, and the team takes its products
             self.hessian = H = Definite(shared(own.H.product, "H"), own.H.name, own.H.units)
             H.precondition = own.H.precondition and team.share(own.H.precondition, operators)
@@ -70,6 +70,9 @@ class SharedForm(KroneckerForm):
             self.loads = partial(loads_of, self.sensitivity)
         if team.comm is not None:
             team.fingerprint += _fingerprint(alone, own, sensitivity)
+        if slope_products:
+            counted = shared(self.Gamma_inv.apply, *slope_products)
+            self.Gamma_inv = Definite(counted, self.Gamma_inv.name, self.Gamma_inv.units)
         L = weights.operators(self.m, self.n)[0]
         self.L_inv = DefiniteInverse(L, team.share(L.solve, [L]))
 

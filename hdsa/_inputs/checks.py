@@ -242,7 +242,7 @@ def generator(rng: Seed) -> np.random.Generator:
         ) from None
 
 
-def require_type(value: object, name: str, kind: type) -> None:
+def require_type(value: object, name: str, kind: type, other: str = "") -> None:
     """Refuse, for one, arguments that were swapped."""
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be an hdsa.{kind.__name__}, but is {value!r:.60}.")
+        raise TypeError(f"{name} must be {other}an hdsa.{kind.__name__}, but is {value!r:.60}.")

@@ -101,6 +101,7 @@ class Definite:
     matrix: Matrix = None
     calls_user = True
     precondition: Product | None = None
+    model_products: tuple[str, ...] = ()  # which of S and S' each of its own products takes
 
     def __init__(self, product: Product, name: str, units: Array) -> None:
         self.product, self.name, self.units, self.size = product, name, units, len(units)
@@ -119,6 +120,10 @@ class Definite:
 
     def inverse_root(self, X: Array) -> Array:
         return krylov.power(self._in_units, X, -0.5, self.name) * self.units
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Columns of Gaussian noise with the covariance A."""
+        return self.root(rng.standard_normal((self.size, count)))
 
     def _in_units(self, X: Array) -> Array:
         return self.units * self.product(self.units * X)

@@ -9,7 +9,7 @@ from .._inputs import checks
 from .._linalg.lu import LU
 from .._runtime.rows import EPS, probes
 from .._runtime.types import Array, Mask, Matrix, Numbers, Seed
-from .problem import BLOCKS, CheckedProblem, Problem
+from .problem import BLOCKS, CheckedProblem, Problem, Solution
 from .sizes import OUTSIDE_DOMAIN, sizes
 
 # Steps are shares of each unknown's size. The usual one settles most right derivatives at once.
@@ -36,7 +36,10 @@ METHODS = {"c": "residual", "J": "objective"} | {b: m for m in BLOCKS for b in B
 
 
 def check_derivatives(
-    problem: Problem, state: Numbers | None = None, control: Numbers | None = None, rng: Seed = None
+    problem: Problem | Solution,
+    state: Numbers | None = None,
+    control: Numbers | None = None,
+    rng: Seed = None,
 ) -> dict[str, float]:
     """Test each derivative of a problem, and name those that are wrong.
 
@@ -46,7 +49,7 @@ def check_derivatives(
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Optimum
     state : (m,), optional
     control : (n,), optional
         Where to test. By default at random near `initial_guess`, since zero hides many mistakes.

@@ -1,6 +1,6 @@
 """From a problem to its optimum."""
 
-from typing import Literal
+from dataclasses import astuple
 
 from .._discrepancy import Discrepancy
 from .._inputs import checks
@@ -8,19 +8,19 @@ from .._runtime.errors import ConvergenceError, warn_if_inaccurate
 from .._runtime.progress import progress_bar
 from .bounds import Bounds, Box
 from .derivatives import require_exact_derivatives
-from .optimum import ILL_CONDITIONED, Optimum
+from .optimum import ILL_CONDITIONED, Optimum, box_of, linearization_of
 from .problem import CheckedProblem, Problem
 from .search import Search
 
 
 def optimize(
-    problem: Problem,
+    problem: Problem | Optimum,
     tol: float = 1e-8,
     max_iterations: int = 50,
     *,
     bounds: Bounds = None,
     discrepancy: Discrepancy | None = None,
-    hessian: Literal["auto", "factor", "iterate"] = "auto",
+    hessian: str = "auto",
     check: bool = True,
     progress: bool = True,
 ) -> Optimum:
@@ -28,7 +28,8 @@ def optimize(
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Optimum
+        An optimum stands for its problem, its bounds and its `hessian`, and is the start.
     tol : float
         Stop when the next Newton step is this small beside the control, in the norm of M_z.
     max_iterations : int
@@ -59,6 +60,9 @@ def optimize(
     """
     if hessian not in ("auto", "factor", "iterate"):
         raise ValueError(f'hessian must be "auto", "factor" or "iterate", but is {hessian!r:.60}.')
+    if isinstance(problem, Optimum):
+        bounds = astuple(box_of(problem)) if bounds is None else bounds
+        hessian = linearization_of(problem).problem.hessian if hessian == "auto" else hessian
     checked = CheckedProblem(problem, discrepancy, hessian)
     tol = checks.positive(tol, "tol", below=1)
     max_iterations = checks.integer(max_iterations, "max_iterations", 0)

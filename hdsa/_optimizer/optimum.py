@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._inputs import checks
 from .._runtime.errors import warn_if_inaccurate
 from .._runtime.types import Array, Mask
 from .._sensitivity import Response, Sensitivity
 from .bounds import Box
 from .factorized import Factorized
+from .problem import Problem, Solution
 from .reduced import Linearization
 from .responses import response
 
@@ -18,8 +20,10 @@ VANISHING = 1e-7  # a multiplier this small beside its terms is zero, at the def
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Optimum:
+class Optimum(Solution):
     """A strict local minimum. It comes from `optimize`; the constructor is private.
+
+    It is accepted wherever its problem or its sensitivity is, and supplies what these know.
 
     Attributes
     ----------
@@ -38,6 +42,11 @@ class Optimum:
     active: Mask
     _at: Linearization
     _box: Box
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that it solves."""
+        return self._at.problem.problem
 
     def sensitivity(self) -> Sensitivity:
         """The derivative of this optimum, with the active controls held on their bounds.
@@ -83,3 +92,20 @@ class OptimumSensitivity(Sensitivity):
         self._hold(at.z, at.problem.mass, at.J_u, at.J_uu, at.J_zu, box.touches(at.z))
         self._response, self.bounds = solver, (box.lower, box.upper)
         self.problem = at.problem.problem
+
+
+def linearization_of(optimum: Optimum) -> Linearization:
+    """The derivatives at an optimum, which also lead to its problem."""
+    return optimum._at
+
+
+def box_of(optimum: Optimum) -> Box:
+    return optimum._box
+
+
+def as_sensitivity(value: Optimum | Sensitivity) -> Sensitivity:
+    """What an argument `sensitivity` stands for."""
+    if isinstance(value, Optimum):
+        return value.sensitivity()
+    checks.require_type(value, "sensitivity", Sensitivity, "an hdsa.Optimum or ")
+    return value

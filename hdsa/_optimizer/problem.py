@@ -28,6 +28,14 @@ class Problem(ABC):
     ----------
     control_mass : (n, n) matrix
         M_z, the inner product of controls.
+    state_mass, state_stiffness : (m, m) matrices, optional
+        The integrals of u v and of grad u . grad v, for `smooth_weights` and `update`.
+    fixed : indices or (m,) bool, optional
+        The unknowns where the model is right. By default, those with a Dirichlet row in c_u.
+    state_fields : (m,) int, optional
+        The field of each unknown, with one label for all components of a vector.
+    times : (N + 1,), optional
+        t_0 to t_N, if the state is the steps 1 to N, one after the other.
     """
 
     control_mass: Matrix
@@ -66,6 +74,17 @@ class Problem(ABC):
         """
 
 
+class Solution(ABC):
+    """What an `Optimum` is to those who take it in place of its problem: a place to start."""
+
+    state: Array
+    control: Array
+
+    @property
+    @abstractmethod
+    def problem(self) -> Problem: ...
+
+
 # The blocks that each method returns: their names, and the variables along their axes.
 BLOCKS = {
     "residual_jacobians": {"c_u": "uu", "c_z": "uz"},
@@ -96,11 +115,18 @@ class CheckedProblem:
     """A problem that is called on copies, and whose every answer is checked."""
 
     def __init__(
-        self, problem: Problem, discrepancy: Discrepancy | None = None, hessian: str = "auto"
+        self,
+        problem: Problem | Solution,
+        discrepancy: Discrepancy | None = None,
+        hessian: str = "auto",
     ) -> None:
-        checks.require_type(problem, "problem", Problem)
+        if isinstance(problem, Solution):
+            guess, problem = (problem.state, problem.control), problem.problem
+        else:
+            checks.require_type(problem, "problem", Problem)
+            guess = problem.initial_guess()
         self.problem, self.hessian = problem, hessian
-        state, control = _unpack(problem.initial_guess(), "initial_guess", ["state", "control"])
+        state, control = _unpack(guess, "initial_guess", ["state", "control"])
         self.state = checks.vector(state, "The state of initial_guess")
         self.control = checks.vector(control, "The control of initial_guess")
         self.sizes = {"u": len(self.state), "z": len(self.control)}

@@ -102,6 +102,11 @@ class Linearization:
         HV = self.cotangent(on_state) + on_control
         return HV if self.prior is None else HV + self.prior.apply(V)
 
+    @property
+    def is_regularized(self) -> bool:
+        """Whether J_zz is definite."""
+        return (self.prior or self.problem.solver_of(self.J_zz)) is not None
+
     def preconditioner(self) -> Product:
         """The inverse of the regularization or, if that is singular, of the mass in H's units."""
         R: Definite | None = self.prior or self.problem.solver_of(self.J_zz)

@@ -14,7 +14,7 @@ from .._runtime.errors import (
 )
 from .._runtime.rows import EPS, largest_ratio, signed_probes
 from .._runtime.types import Array, Numbers
-from .problem import JACOBIAN, CheckedProblem, Jacobian, Problem
+from .problem import JACOBIAN, CheckedProblem, Jacobian, Problem, Solution
 
 TOLERANCE = 1e-12  # of a step, beside the unknowns that share an equation with it
 STALLED = 1e-9  # a step this small that cannot be improved is rounding in the user's residual
@@ -25,15 +25,17 @@ MAX_STEPS = 200
 NUDGE = 1e4 * EPS  # a relative change that float64 resolves well, and float32 not at all
 
 
-def solve_state(problem: Problem, control: Numbers, guess: Numbers | None = None) -> Array:
+def solve_state(
+    problem: Problem | Solution, control: Numbers, guess: Numbers | None = None
+) -> Array:
     """Run the model: the state that solves its equation for the given control.
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Optimum
     control : (n,)
     guess : (m,), optional
-        Where Newton's method starts; by default, at the problem's `initial_guess`.
+        Where Newton's method starts; by default, at `initial_guess` or the optimum's state.
 
     Raises
     ------

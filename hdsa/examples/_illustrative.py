@@ -19,7 +19,7 @@ class Illustrative(QuadraticObjective):
     Attributes
     ----------
     state_basis, control_basis : skfem.Basis
-    state_mass, control_mass : sparse matrices
+    state_mass, state_stiffness, control_mass : sparse matrices
     true_control : (n,)
         z* at the nodes.
     """
@@ -30,9 +30,10 @@ class Illustrative(QuadraticObjective):
         basis = self.state_basis = Basis(mesh, ElementLineP2())
         self.control_basis = basis.with_element(ElementLineP1())
         self.state_mass, self.control_mass = mass.assemble(basis), mass.assemble(self.control_basis)
+        self.state_stiffness = laplace.assemble(basis)
         free, fixed = dirichlet_rows(basis.doflocs[0] == 0)
         advection = BilinearForm(lambda u, v, _: u.grad[0] * v).assemble(basis)
-        self._diffusion = free @ laplace.assemble(basis) + fixed
+        self._diffusion = free @ self.state_stiffness + fixed
         self._source = free @ mass.assemble(self.control_basis, basis)
         self._low = LU(self._diffusion, "The diffusion operator")
         self._high = LU(self._diffusion + free @ advection, "The advection-diffusion operator")

@@ -85,6 +85,8 @@ class ThermalFluid(QuadraticObjective):
         self._starts = np.cumsum([basis.N for basis in self._bases])[:-1]
         K, M = laplace.assemble(Q2), mass.assemble(Q2)
         self.state_mass = sp.block_diag([M, M, mass.assemble(Q1), M], format="csr")
+        self.state_stiffness = sp.block_diag([K, K, laplace.assemble(Q1), K], format="csr")
+        self.state_fields = np.repeat([0, 1, 2], [2 * Q2.N, Q1.N, Q2.N])
         wall_mass, nodes = self._set_walls()
         self._set_dirichlet_values()
 

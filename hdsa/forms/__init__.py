@@ -1,6 +1,7 @@
 """A problem from its weak form alone: scikit-fem discretizes it, and JAX differentiates it."""
 
 try:
+    from ._transfer import transfer
     from ._weak_form import WeakForm
 except ModuleNotFoundError as error:
     if error.name not in ("jax", "jaxlib", "skfem"):
@@ -9,4 +10,4 @@ except ModuleNotFoundError as error:
         'hdsa.forms needs JAX and scikit-fem. In a clone of hdsa, run: pip install ".[forms]"'
     ) from error
 
-__all__ = ["WeakForm"]
+__all__ = ["WeakForm", "transfer"]

@@ -114,7 +114,7 @@ def _same_element(first: Element, second: Element) -> bool:
     return type(first) is type(second) and np.array_equal(first.doflocs, second.doflocs, True)
 
 
-def _degree(element: Element) -> int:
+def degree(element: Element) -> int:
     """The highest degree of any field. A mixed element's own `maxdeg` is their sum."""
     return max(part.maxdeg for part in getattr(element, "elems", [element]))
 
@@ -123,7 +123,7 @@ def cell_basis(state_basis: CellBasis, control_basis: AbstractBasis) -> CellBasi
     """The state's basis, with the control's quadrature if its higher degree needs that."""
     if (
         isinstance(control_basis, CellBasis)
-        and _degree(control_basis.elem) > _degree(state_basis.elem)
+        and degree(control_basis.elem) > degree(state_basis.elem)
         and len(control_basis.W) > len(state_basis.W)
     ):
         return on_points_of(control_basis, state_basis)
@@ -139,8 +139,8 @@ def facet_basis(
         require_same_mesh(facets, f"The FacetBasis of {name}", mesh)
         found, quadrature = facets.find, facets.quadrature
     else:
-        degree = max(_degree(b.elem) for b in (state_basis, control_basis) if b is not None)
-        quadrature = get_quadrature(mesh.brefdom, 2 * degree)
+        highest = max(degree(b.elem) for b in (state_basis, control_basis) if b is not None)
+        quadrature = get_quadrature(mesh.brefdom, 2 * highest)
         try:
             found = mesh.boundary_facets() if facets is None else _selected(mesh, facets)
         except (ValueError, TypeError, IndexError, NotImplementedError) as error:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, TypeAlias
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from skfem import AbstractBasis, CellBasis
+from skfem import AbstractBasis, CellBasis, ElementComposite
 
+from .._belief.views import Result, views
 from .._inputs import checks
 from .._optimizer.problem import Problem
-from .._runtime.types import Array, Matrix, Numbers
+from .._runtime.types import Array, Indices, Matrix, Numbers
 from ._conditions import Observations, misfit, penalty, plus
 from ._control import SLOPES, control_of
 from ._fixed import fixed_values, listed_unknowns
@@ -21,6 +24,9 @@ from ._mesh import distinct_cells
 from ._points import scalar_parts
 from ._region import Region, cell_basis, facet_basis
 from ._space import gram, space_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Terms: TypeAlias = Formula | dict[object, Formula] | None  # on all facets, or by their facets
 
@@ -101,6 +107,7 @@ class WeakForm(Problem):
         self.control_dofs, self.control_mass = control.dofs, control.mass()
         self._sizes = m, n = int(state_basis.N), control.size
 
+        self.times = self.control_times = None
         self._cells = distinct_cells(state_basis.mesh)
         self._is_used = np.isin(np.arange(m), state_basis.element_dofs[:, self._cells])
         listed = listed_unknowns(state_basis, fixed)
@@ -152,6 +159,14 @@ class WeakForm(Problem):
             share = self.state_basis.dx[cells].sum(axis=1) / part.Nbfun
             np.add.at(shares, dofs[part.element_dofs[:, cells]].T, share[:, None])
         return shares
+
+    @cached_property
+    def state_fields(self) -> Indices:
+        labels = np.zeros(self._sizes[0], int)
+        if isinstance(self.state_basis.elem, ElementComposite):
+            for label, dofs in enumerate(self.state_basis.split_indices()):
+                labels[dofs] = label
+        return labels
 
     def _gram(self, kinds: tuple[str, ...]) -> Matrix:
         dx = np.zeros(self.state_basis.dx.shape)
@@ -211,6 +226,24 @@ class WeakForm(Problem):
         terms = (integral.hessians(u, z, adjoint) for integral in integrals)
         uu, zu, zz = _sums([(m, m), (n, m), (n, n)], terms)
         return (uu + uu.T) / 2, zu, (zz + zz.T) / 2
+
+    def plot(self, result: Result) -> "Figure":
+        """Draw an Optimum, Modes, Risk, Discrepancy or Update, and return matplotlib's figure.
+
+        A mode shows its error of the state beside its move of the control.
+        """
+        from ._plot import plot  # matplotlib is slow to import
+
+        return plot(self, views(result, self._sizes))
+
+    def write(self, path: str | PathLike[str], result: Result) -> Path:
+        """Write the same fields to a .vtu file for ParaView, and return the path to open.
+
+        In time that is a .pvd file, beside a .vtu file for each step.
+        """
+        from ._write import write
+
+        return write(self, path, [view for row in views(result, self._sizes) for view in row])
 
     def _checked(self, u: Array, z: Array) -> tuple[Array, Array]:
         return checks.vector(u, "u", self._sizes[0]), checks.vector(z, "z", self._sizes[1])

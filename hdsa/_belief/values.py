@@ -1,0 +1,124 @@
+"""L, the weight of a discrepancy's value, from its size and from how smooth it is."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.operators import Definite, DefiniteMatrix
+from .._linalg.squared import Squared
+from .._runtime.types import Array, Mask, Matrix, Product
+from .domain import Domain
+from .fields import scaled
+
+ON_FIXED = 1e-20  # the share of its size that a draw keeps on a fixed unknown; L must be finite
+CONSTANT = 1e-9  # a run whose d'Kd is this small beside the terms of that sum has no length
+
+
+class Run:
+    """The size and the length of each field of a measured discrepancy D, and its duration."""
+
+    def __init__(self, D: Array, domain: Domain) -> None:
+        self.domain, self.fields = domain, domain.fields
+        self.D = D = D * ~domain.repeated(domain.unused)[:, None]
+        if domain.steps is not None:  # each step counts as a run
+            self.D = D.reshape(len(domain.steps), -1, D.shape[1])
+            D = np.hstack(self.D * np.sqrt(domain.steps / domain.steps.mean())[:, None, None])
+        K = domain.stiffness
+        self.squares, self.slopes = self._mean(D, domain.mass.matrix), self._mean(D, K)
+        self.slope_terms = self._mean(abs(D), abs(K))
+        self.has_stiffness = self.fields.sums(K.diagonal()) > 0
+        self.is_zero = (self.squares == 0)[self.fields.labels]
+
+    def _mean(self, D: Array, A: Matrix) -> Array:
+        return self.fields.sums(np.mean(D * (A @ D), axis=1))
+
+    def sizes(self, free: Mask) -> Array:
+        self._refuse(self.squares == 0, free, "zero", "size")
+        return np.where(
+            self.is_zero, 1.0, np.sqrt(self.squares / self.domain.volumes)[self.fields.labels]
+        )
+
+    def lengths(self, free: Mask) -> Array:
+        is_flat = self.slopes <= CONSTANT * self.slope_terms
+        self._refuse(is_flat & self.has_stiffness, free, "constant", "length")
+        return np.sqrt(self.squares / np.where(is_flat, np.inf, self.slopes))[self.fields.labels]
+
+    def duration(self, steps: Array) -> float:
+        """At most the whole time, and the same for all fields."""
+        if len(steps) == 1 or not self.squares.any():
+            return float(steps.sum())
+        changes = np.diff(self.D, axis=0) / np.sqrt(steps[1:] * steps[1:].mean())[:, None, None]
+        rates = self._mean(np.hstack(changes), self.domain.mass.matrix)[self.squares > 0]
+        return float(
+            max(np.mean(rates / self.squares[self.squares > 0]), steps.sum() ** -2) ** -0.5
+        )
+
+    def _refuse(self, faulty: Mask, free: Mask, fault: str, missing: str) -> None:
+        if (self.fields.sums(free.astype(float)) * faulty).any():
+            unknowns = np.flatnonzero(faulty[self.fields.labels] & free)
+            where = f" in the field of unknown {unknowns[0]}" if unknowns.size else ""
+            raise ValueError(
+                f"like is {fault}{where if self.fields.count > 1 else ''}, so it shows no "
+                f"{missing}. Pass {missing} as well, or use a run at another control. Where the "
+                "model is exact, list that as fixed."
+            )
+
+
+class SmoothWeight(Squared):
+    """L = E N^-1 E, with E = M + length^2 K. N is M, scaled to give each field its size."""
+
+    def __init__(
+        self, domain: Domain, sizes: Array, lengths: Array, free: Mask, rng: np.random.Generator
+    ) -> None:
+        M, fields = domain.mass.matrix, domain.fields
+
+        def uncoupled(A: Matrix) -> Matrix:  # the fixed unknowns from the others
+            return scaled(A, free.astype(float)) + sp.diags_array(A.diagonal() * ~free)
+
+        def N(factors: Array) -> DefiniteMatrix:
+            matrix = scaled(uncoupled(M), np.where(free, factors, ON_FIXED * factors))
+            return DefiniteMatrix(matrix, "state_mass", solves=False)
+
+        E = uncoupled(M + scaled(domain.stiffness, lengths))
+        wanted, unscaled = fields.sums(sizes * (M @ sizes)), Squared(E, N(sizes))
+        wanted *= domain.volumes / fields.sums(M @ np.ones(len(free)))  # 1 for nodal elements
+        found = fields.mean_squares(unscaled.solve, domain.mass, rng)
+        can_move = fields.sums(free.astype(float)) > 0
+        factors = np.sqrt(wanted / np.where(can_move, found, wanted))
+        super().__init__(E, N(sizes * factors[fields.labels]))
+
+
+class WeightInTime(Definite):
+    """The Kronecker product of a weight in time and one in space. Errors start from zero."""
+
+    calls_user = False
+
+    def __init__(
+        self, space: Definite, domain: Domain, duration: float, rng: np.random.Generator
+    ) -> None:
+        assert domain.steps is not None
+        steps, count = domain.steps, len(domain.steps)
+        change = sp.eye_array(count) - sp.eye_array(count, k=-1)
+        K = change.T @ sp.diags_array(1 / steps) @ change
+        line = Domain(count, sp.diags_array(steps), K, None, steps.sum(), None)
+        self.time = SmoothWeight(line, np.ones(count), np.full(count, duration), line.free, rng)
+        self.space, self.labels = space, domain.repeated(domain.fields.labels)
+        super().__init__(self.apply, space.name, (self.time.units * space.units.T).reshape(-1, 1))
+
+    def each(self, in_time: Product, in_space: Product, X: Array) -> Array:
+        """The Kronecker product of two products."""
+        steps, size = self.time.size, self.space.size
+        X = in_time(X.reshape(steps, -1)).reshape(steps, size, -1)
+        X = in_space(X.swapaxes(0, 1).reshape(size, -1)).reshape(size, steps, -1)
+        return X.swapaxes(0, 1).reshape(steps * size, -1)
+
+    def apply(self, X: Array) -> Array:
+        return self.each(self.time.apply, self.space.apply, X)
+
+    def solve(self, B: Array) -> Array:
+        return self.each(self.time.solve, self.space.solve, B)
+
+    def root(self, X: Array) -> Array:
+        return self.each(self.time.root, self.space.root, X)
+
+    def inverse_root(self, X: Array) -> Array:
+        return self.each(self.time.inverse_root, self.space.inverse_root, X)
