@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from .._linalg import krylov
 from .._linalg.cholesky import cholesky
 from .._linalg.lu import LU
-from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
+from .._linalg.operators import Definite, DefiniteInverse
 from .._linalg.squared import Squared
 from .._runtime.types import Array, Matrix, Product
 from .values import WeightInTime
@@ -24,7 +24,8 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     if M.matrix is not None and isinstance(L, WeightInTime):
         return _smoother_in_time(L, M, ratio)
     if M.matrix is not None and isinstance(L, Squared):
-        return _squared_smoother(L.A, L.M.matrix, sp.csr_array(M.matrix) / (ratio * L.factor))
+        solve = _with_squared(L, M.matrix, ratio)
+        return lambda D: solve(M.apply(D))
     if isinstance(L, DefiniteInverse):  # the same map, written with L^-1 alone
         return lambda D: L.solve(
             krylov.solve(lambda X: L.solve(X) + ratio * M.solve(X), D, NAME, 1 / M.units, M.apply)
@@ -35,8 +36,9 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     )
 
 
-def _squared_smoother(A: Matrix, N: Matrix, M: Matrix) -> Product:
-    """d -> (M + A' N^-1 A)^-1 M d, through a sparse system in x and N^-1 A x."""
+def _with_squared(L: Squared, mass: Matrix, ratio: float) -> Product:
+    """A solve with mass + ratio A' N^-1 A, through a sparse system in x and N^-1 A x."""
+    A, N, M = L.A, L.M.matrix, sp.csr_array(mass) / (ratio * L.factor)
     size = A.shape[0]
     balance, definition = [M, A.T], [A, -N]
     # Pivots are taken from the diagonal, so the larger pair of blocks has to lie there.
@@ -44,11 +46,11 @@ def _squared_smoother(A: Matrix, N: Matrix, M: Matrix) -> Product:
     rows = [balance, definition] if masses_are_larger else [definition, balance]
     lu = LU(sp.block_array(rows), NAME, nodes=np.tile(np.arange(size), 2))
 
-    def smooth(D: Array) -> Array:
-        load, zeros = M @ D, np.zeros(D.shape)
+    def solve(B: Array) -> Array:
+        load, zeros = B / (ratio * L.factor), np.zeros(B.shape)
         return lu.solve(np.vstack([load, zeros] if masses_are_larger else [zeros, load]))[:size]
 
-    return smooth
+    return solve
 
 
 def _smoother_in_time(L: WeightInTime, M: Definite, ratio: float) -> Product:
@@ -59,14 +61,13 @@ def _smoother_in_time(L: WeightInTime, M: Definite, ratio: float) -> Product:
     axes, deviations, _ = la.svd(root)
     axes /= np.sqrt(steps)[:, None]  # orthonormal in the steps, and L.time is diagonal on them
     levels = np.round(np.log(ratio / deviations**2) / np.log(ALIKE))
-    mass = DefiniteMatrix(M_x, M.name, solves=False)
-    smoothers = {level: smoother(L.space, mass, ALIKE**level) for level in np.unique(levels)}
+    solvers = {level: _with_squared(L.space, M_x, ALIKE**level) for level in np.unique(levels)}
 
     def in_space(R: Array) -> Array:
-        X = mass.solve(R).reshape(size, count, -1)
-        for level, smooth in smoothers.items():
+        X = R.reshape(size, count, -1).copy()
+        for level, solve in solvers.items():
             part = X[:, levels == level]
-            X[:, levels == level] = smooth(part.reshape(size, -1)).reshape(part.shape)
+            X[:, levels == level] = solve(part.reshape(size, -1)).reshape(part.shape)
         return X
 
     def precondition(R: Array) -> Array:

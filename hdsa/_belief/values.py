@@ -93,7 +93,7 @@ class WeightInTime(Definite):
     calls_user = False
 
     def __init__(
-        self, space: Definite, domain: Domain, duration: float, rng: np.random.Generator
+        self, space: Squared, domain: Domain, duration: float, rng: np.random.Generator
     ) -> None:
         assert domain.steps is not None
         steps, count = domain.steps, len(domain.steps)

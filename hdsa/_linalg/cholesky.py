@@ -11,7 +11,7 @@ from .._runtime.errors import NotDefiniteError
 from .._runtime.rows import EPS, largest_ratio, probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Matrix
-from . import multifrontal, superlu
+from . import multifrontal, stepwise, superlu
 from .sharing import Shared
 
 # The last pivot of a singular matrix is the rounding noise of all before, of either sign.
@@ -42,7 +42,9 @@ def cholesky(matrix: Matrix, name: str) -> Cholesky:
         raise NotDefiniteError(name)
     if not sp.issparse(matrix):
         return _Dense(matrix, name)
-    return _in_use.factors(matrix, lambda A: _multifrontal(A, name) or _SuperLU(A, name))
+    return _in_use.factors(
+        matrix, lambda A: _repeated(A, name) or _multifrontal(A, name) or _SuperLU(A, name)
+    )
 
 
 class _Dense(Cholesky):
@@ -93,6 +95,40 @@ class _Multifrontal(Cholesky):
 
     def solve(self, B: Array) -> Array:
         return self.factors.solve(B.reshape(len(B), -1)).reshape(B.shape) if B.size else B
+
+
+class _Repeated(Cholesky):
+    """Multiples of one block along the diagonal, as the mass matrix of time steps has."""
+
+    def __init__(self, matrix: Matrix, block: Cholesky, scales: Array) -> None:
+        self.matrix, self.block, self.scales = matrix, block, scales[:, None, None]
+
+    def _side_by_side(self, X: Array, power: float) -> Array:
+        return np.hstack(
+            list(X.reshape(len(self.scales), -1, X.size // len(X)) * self.scales**power)
+        )
+
+    def _stacked(self, X: Array) -> Array:
+        return np.vstack(np.hsplit(X, len(self.scales)))
+
+    def solve(self, B: Array) -> Array:
+        if not B.size:
+            return B
+        return self._stacked(self.block.solve(self._side_by_side(B, -1))).reshape(B.shape)
+
+    def root(self, X: Array) -> Array | None:
+        FX = self.block.root(self._side_by_side(X, 0.5))
+        return None if FX is None else self._stacked(FX)
+
+
+def _repeated(A: Matrix, name: str) -> Cholesky | None:
+    blocks = stepwise.steps(A)
+    if not blocks or A.shape[0] % blocks[0].stop:
+        return None
+    block, diagonal = A[blocks[0], blocks[0]], A.diagonal()
+    scales, units = diagonal[:: block.shape[0]] / diagonal[0], sp.diags_array(diagonal**-0.5)
+    misfit = units @ (A - sp.kron(sp.diags_array(scales), block, "csr")) @ units
+    return _Repeated(A, cholesky(block, name), scales) if abs(misfit).max() < 8 * EPS else None
 
 
 def _multifrontal(A: Matrix, name: str) -> Cholesky | None:

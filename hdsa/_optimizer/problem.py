@@ -74,6 +74,14 @@ class Problem(ABC):
         """
 
 
+class Marching(Problem):
+    """A problem with a better way to its state than Newton's method on all of it at once."""
+
+    @abstractmethod
+    def marched(self, u: Array, z: Array) -> Array:
+        """A guess of the state that is at least as good as u."""
+
+
 class Solution(ABC):
     """What an `Optimum` is to those who take it in place of its problem: a place to start."""
 

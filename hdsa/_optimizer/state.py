@@ -14,7 +14,7 @@ from .._runtime.errors import (
 )
 from .._runtime.rows import EPS, largest_ratio, signed_probes
 from .._runtime.types import Array, Numbers
-from .problem import JACOBIAN, CheckedProblem, Jacobian, Problem, Solution
+from .problem import JACOBIAN, CheckedProblem, Jacobian, Marching, Problem, Solution
 
 TOLERANCE = 1e-12  # of a step, beside the unknowns that share an equation with it
 STALLED = 1e-9  # a step this small that cannot be improved is rounding in the user's residual
@@ -81,6 +81,8 @@ class Newton:
     def solve(self, u: Array, jacobian: Jacobian | None = None) -> Array:
         """The state, starting from u. The factors of a nearby `jacobian` are tried first."""
         fresh = jacobian is None
+        if fresh and isinstance(self.problem.problem, Marching):
+            u = self.problem.problem.marched(u, self.z)
         self.jacobian = self.problem.jacobian(u, self.z) if jacobian is None else jacobian
         self.peak, self.noise = abs(u), np.zeros(len(u))
         now = self._at(u)

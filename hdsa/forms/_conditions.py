@@ -14,10 +14,15 @@ from ._points import evaluation, locate
 Observations: TypeAlias = tuple[Matrix, Matrix, Matrix]  # points, values and noise
 
 
-def misfit(basis: AbstractBasis, observations: Observations | None) -> tuple[Matrix, Array]:
-    """B and d, both divided by the noise, so that the misfit is |B u - d|^2 / 2."""
+def misfit(
+    basis: AbstractBasis, observations: Observations | None, when: Matrix, size: int
+) -> tuple[Matrix, Array]:
+    """B and d, both divided by the noise, so that the misfit is |B u - d|^2 / 2.
+
+    The state has `size` unknowns. In time, `when` takes its steps to the times of observation.
+    """
     if observations is None:
-        return sp.csr_array((0, basis.N)), np.zeros(0)
+        return sp.csr_array((0, size)), np.zeros(0)
     if not isinstance(observations, tuple | list) or len(observations) != 3:
         raise ValueError("observations must be (points, values, noise).")
     points, values, noise = observations
@@ -28,6 +33,13 @@ def misfit(basis: AbstractBasis, observations: Observations | None) -> tuple[Mat
     values = checks.numbers(values, "The values of observations")
     noise = checks.numbers(noise, "The noise of observations")
     count = B.shape[0] if sp.issparse(points) else np.shape(points)[-1]
+    if when is not None:
+        if values.ndim == 0 or len(values) != when.shape[0]:
+            raise ValueError(
+                f"The values of observations have shape {values.shape}, but need a first axis for "
+                f"the {when.shape[0]} observation_times."
+            )
+        B, count = sp.kron(when, B, "csr"), count if values.ndim > 1 else len(values)
     if values.size != B.shape[0] or values.shape[-1:] not in ((), (count,), (B.shape[0],)):
         raise ValueError(
             f"The values of observations have shape {values.shape}, but {count} points need "

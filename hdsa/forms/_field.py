@@ -144,7 +144,13 @@ class Field:
 class Data(dict[str, Any]):
     """The argument w, which answers to w.name and w["name"]."""
 
+    def __getitem__(self, name: str) -> Any:
+        vars(self).setdefault("used", set()).add(name)
+        return super().__getitem__(name)
+
     def __missing__(self, name: str) -> Any:
+        if name in ("previous", "t", "dt"):
+            raise AttributeError(f"w.{name} needs the argument times, which is missing")
         raise AttributeError(
             f"w has {', '.join(self)} here, but no {name}. Add it to data. Boundary terms alone "
             "have w.n, and they lack data given at the cells' quadrature points"

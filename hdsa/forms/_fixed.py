@@ -71,6 +71,14 @@ def _has_a_place(part: CellBasis) -> Mask:
     return np.isfinite(part.doflocs).all(axis=0)
 
 
+def is_nodal(basis: CellBasis) -> bool:
+    """Whether all unknowns are values at points."""
+    return all(
+        (_named_u(part) & _has_a_place(part))[part.element_dofs].all()
+        for _, part in scalar_parts(basis)
+    )
+
+
 def _one(basis: CellBasis, listed: Indices) -> Array:
     """The coefficients of the function 1, in the components that have fixed unknowns."""
     one = np.zeros(basis.N)

@@ -1,92 +1,143 @@
 """One integral, over cells or facets, with its derivatives in the coefficients."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from .._runtime.errors import NotFiniteError
-from .._runtime.types import Array, Matrix
+from .._runtime.types import Array
 from ._integrand import Formula, Integrand, Kernel
 from ._region import Region
 from ._space import Assembly, Space, chunks
+from ._time import Blocks, U, Z
 
+Variables: TypeAlias = tuple[Array, ...]
 DECADES = 12  # the linearity check tries states and controls from 1e-12 to 1e12
 HUGE = 1e100  # a test function so large that a nonlinear term shows, whatever its units
 TINY = 1e-120, 1e-100  # under a root; a result that grows toward the first has no limit at zero
 
 
 class Integral:
-    """An integrand on a region."""
+    """An integrand on a region, in step k. `variables` are the vectors of that step."""
 
     def __init__(self, name: str, function: Formula, region: Region, is_equation: bool) -> None:
         self.name, self.dx, self.x = name, region.dx, region.x
         self.state, self.control = region.state, region.control
-        data = {key: space for key, (space, _) in region.data.items()}
-        self.integrand = Integrand(name, function, is_equation, (self.state, self.control), data)
-        self.spaces = [self.state] if self.control is None else [self.state, self.control]
-        self.chunks = list(chunks(region.dx, self.spaces))
+        first = region.data | region.at_step(0)
+        data, in_time = {key: space for key, (space, _) in first.items()}, bool(region.changing)
+        self.integrand = Integrand(
+            name, function, is_equation, (self.state, self.control), data, in_time
+        )
+        self.spaces = {i: space for i, space in self.integrand.variables.items() if space}
+        self.chunks = list(chunks(region.dx, list(self.spaces.values())))
         self.data = [self._evaluate(list(region.data.values()), chunk) for chunk in self.chunks]
-        # Where the components of u and of z lie among the integrand's.
-        count = len(self.state.components)
-        self.places = [slice(count), slice(count, None)]
+        self.changing = [self._changing(region, k, first) for k in range(len(region.changing))]
+        # Where the components of each variable lie among the integrand's.
+        ends = np.cumsum([0, *(len(space.components) for space in self.spaces.values())])
+        self.places = dict(zip(self.spaces, map(slice, ends[:-1], ends[1:]), strict=True))
+        self._last: dict[Kernel, tuple[list[Array], Blocks]] = {}
         if is_equation:
             self._require_linear()
 
-    def value(self, u: Array, z: Array) -> float:
-        densities = self._densities(self.integrand.slope, u, z, needed=0)
+    def _changing(
+        self, region: Region, k: int, first: dict[str, tuple[Space, Array]]
+    ) -> list[list[Array]]:
+        """For each chunk, the data of step k. Those that are the same everywhere take no room."""
+        pairs = region.at_step(k)
+        for key in first.keys() - region.data.keys():
+            if key not in pairs or pairs[key][0].shapes != first[key][0].shapes:
+                raise ValueError(f"data_in_time[{key!r}] must be of one kind in all steps.")
+        values = [
+            [self._evaluate([pair], chunk) for pair in pairs.values()] for chunk in self.chunks
+        ]
+        return [
+            [np.broadcast_to(w.flat[0], w.shape) if np.ptp(w) == 0 else w for w in part]
+            for part in values
+        ]
+
+    def _data(self, k: int) -> list[Array]:
+        if not self.changing:
+            return self.data
+        return [
+            np.concatenate([w, *more]) for w, more in zip(self.data, self.changing[k], strict=True)
+        ]
+
+    def value(self, k: int, variables: Variables) -> float:
+        densities = self._densities(self.integrand.slope, k, variables, needed=0)
         return float(sum(f.sum() for _, (f, _) in densities))
 
-    def add_gradients(self, totals: tuple[Array, Array], u: Array, z: Array) -> None:
-        for chunk, (_, slope) in self._densities(self.integrand.slope, u, z):
-            for total, space, place in zip(totals, self.spaces, self.places, strict=False):
-                space.add_tested(total, slope[place], chunk)
+    def add_gradients(
+        self, totals: dict[int, Array], k: int, variables: Variables, weight: float
+    ) -> None:
+        for chunk, (_, slope) in self._densities(self.integrand.slope, k, variables):
+            for i, space in self.spaces.items():
+                space.add_tested(totals[i], weight * slope[self.places[i]], chunk)
 
-    def add_residual(self, total: Array, u: Array, z: Array) -> None:
-        for chunk, (without_test, slope) in self._densities(self.integrand.slope, u, z):
+    def add_residual(self, total: Array, k: int, variables: Variables) -> None:
+        for chunk, (without_test, slope) in self._densities(self.integrand.slope, k, variables):
             self._require_zero(without_test)
             self.state.add_tested(total, slope, chunk)
 
-    def jacobians(self, u: Array, z: Array) -> list[Matrix]:
-        """The blocks uu and, if the control is present, uz."""
-        return self._blocks(self._densities(self.integrand.jacobian, u, z), [(0, 0), (0, 1)])
+    def jacobians(self, k: int, variables: Variables) -> Blocks:
+        kernel = self.integrand.jacobian
+        return self._blocks(
+            kernel, self._densities(kernel, k, variables), [(U, j) for j in self.spaces]
+        )
 
-    def hessians(self, u: Array, z: Array, adjoint: Array | None = None) -> list[Matrix]:
-        """The blocks uu and, if the control is present, zu and zz."""
-        densities = self._densities(self.integrand.hessian, u, z, adjoint)
-        return self._blocks(densities, [(0, 0), (1, 0), (1, 1)])
+    def hessians(
+        self, k: int, variables: Variables, adjoint: Array | None, weight: float = 1
+    ) -> Blocks:
+        kernel = self.integrand.hessian
+        # The block of U and Z is that of Z and U, transposed, and is not asked for.
+        pairs = [
+            (i, j) for i in self.spaces for j in self.spaces if (i, j) != (U, Z) or self.changing
+        ]
+        densities = self._densities(kernel, k, variables, adjoint, weight=weight)
+        return self._blocks(kernel, densities, pairs)
 
     def _blocks(
-        self, densities: Iterator[tuple[slice, list[Array]]], pairs: list[tuple[int, int]]
-    ) -> list[Matrix]:
-        blocks = {
-            (i, j): Assembly(self.spaces[i], self.spaces[j])
-            for i, j in pairs
-            if max(i, j) < len(self.spaces)
-        }
+        self,
+        kernel: Kernel,
+        densities: Iterable[tuple[slice, list[Array]]],
+        pairs: list[tuple[int, int]],
+    ) -> Blocks:
+        """The matrices. Steps with equal densities share theirs, and so their factors too."""
+        arrays = []
+        if self.changing:
+            densities = list(densities)
+            arrays, (last, known) = [a for _, (a,) in densities], self._last.get(kernel, ([], {}))
+            if last and all(map(np.array_equal, arrays, last)):
+                return known
+        assemblies = {(i, j): Assembly(self.spaces[i], self.spaces[j]) for i, j in pairs}
         for chunk, (density,) in densities:
-            for (i, j), assembly in blocks.items():
+            for (i, j), assembly in assemblies.items():
                 assembly.add(density[self.places[i], self.places[j]], chunk)
-        return [assembly.matrix() for assembly in blocks.values()]
+        blocks = {pair: assembly.matrix() for pair, assembly in assemblies.items()}
+        if arrays:
+            self._last[kernel] = arrays, blocks
+        return blocks
 
     def _densities(
         self,
         kernel: Kernel,
-        u: Array,
-        z: Array,
+        k: int,
+        variables: Variables,
         test: Array | None = None,
         needed: int = -1,
+        weight: float = 1,
     ) -> Iterator[tuple[slice, list[Array]]]:
         """For each chunk, what the kernel returns, times the quadrature weights.
 
         The result with the index `needed` is finite.
         """
-        for chunk, w in zip(self.chunks, self.data, strict=True):
-            p = self._evaluate(list(zip(self.spaces, (u, z), strict=False)), chunk)
+        for chunk, w in zip(self.chunks, self._data(k), strict=True):
+            p = self._evaluate([(space, variables[i]) for i, space in self.spaces.items()], chunk)
             if test is None:
                 v = np.zeros((len(self.state.components), *p.shape[1:]))
             else:
                 v = self._evaluate([(self.state, test)], chunk)
-            dx, results = self.dx[chunk], kernel(p, v, w)
+            dx, results = weight * self.dx[chunk], kernel(p, v, w)
             if not np.isfinite(results[needed]).all():
                 results[needed] = self._mended(results[needed], kernel, needed, (p, v, w), chunk)
             yield chunk, [result[..., : len(dx), :] * dx for result in results]
@@ -127,8 +178,8 @@ class Integral:
     def _require_linear(self) -> None:
         """A linear function is zero at zero and has one slope. Both hold to the last bit."""
         rng = np.random.default_rng(0)  # fixed: the verdict must not vary from run to run
-        count = sum(len(space.components) for space in self.spaces)
-        for w in self.data:
+        count = sum(len(space.components) for space in self.spaces.values())
+        for w in self._data(0):
             sizes = 10 ** rng.uniform(-DECADES, DECADES, w.shape[1:])
             p = sizes * rng.uniform(-1, 2, (count, *w.shape[1:]))  # logarithms need positive values
             v = HUGE * rng.uniform(-1, 1, (len(self.state.components), *w.shape[1:]))

@@ -14,6 +14,7 @@ from .._runtime.types import Array
 from ._careful import replay
 from ._field import POINT, REHEARSAL, Data, Traced, traced
 from ._space import Space
+from ._time import PREVIOUS, U, Z
 
 Formula: TypeAlias = Callable[..., Traced]  # an integrand, as the user writes it
 Kernel: TypeAlias = Callable[..., list[Array]]  # compiled, for many points
@@ -37,7 +38,7 @@ def _own_settings() -> Iterator[None]:
 
 
 class Integrand:
-    """f(p, v, w): p holds the components of u and then z, v the test function's, w the data's.
+    """f(p, v, w): p has the components of the `variables`, v of the test function, w of the data.
 
     Each of the attributes `slope`, `jacobian` and `hessian` takes these three, shaped
     (components, elements, points), and returns arrays that end in the same two axes. `careful` has
@@ -51,12 +52,15 @@ class Integrand:
         is_equation: bool,
         spaces: tuple[Space, Space | None],
         data: dict[str, Space],
+        in_time: bool,
     ) -> None:
         self.name, self.function, self.is_equation = name, function, is_equation
         (self.state, self.control), self.data = spaces, data
-        groups: Any = [spaces, [self.state], data.values()]
-        self._sizes = [sum(len(space.components) for space in group if space) for group in groups]
+        self.variables = {U: self.state, Z: self.control, PREVIOUS: self.state if in_time else None}
+        self._used: set[str] = set()
         self._rehearse()
+        if "previous" not in self._used:  # its derivatives would cost as much as the state's
+            self.variables[PREVIOUS] = None
         record = self._recorded()
 
         def f(*arguments: Traced) -> Traced:
@@ -77,11 +81,20 @@ class Integrand:
             self.hessian: _compiled(jax.jacfwd(jax.jacfwd(g), argnums=(0,))),
         }
 
+    @property
+    def _sizes(self) -> list[int]:
+        groups: Any = [self.variables.values(), [self.state], self.data.values()]
+        return [sum(len(space.components) for space in group if space) for group in groups]
+
     def _call(self, p: Traced, v: Traced, w: Traced) -> Traced:
-        count = len(self.state.components)
-        u = self.state.fields(p[:count])
-        z = None if self.control is None else self.control.fields(p[count:])
-        data, start = Data(), 0
+        fields, start = [], 0
+        for variable in self.variables.values():
+            count = 0 if variable is None else len(variable.components)
+            fields.append(None if variable is None else variable.fields(p[start : start + count]))
+            start += count
+        u, z, previous = fields
+        data, start = Data({} if previous is None else {"previous": previous}), 0
+        vars(data)["used"] = self._used
         for name, space in self.data.items():
             data[name] = space.fields(w[start : start + len(space.components)])
             start += len(space.components)
@@ -136,6 +149,8 @@ class Integrand:
             )
 
     def _cure(self, error: Exception) -> str:
+        if "argument times" in str(error):
+            return "Pass times=, from the initial time to the last."
         if "truth value" in str(error):
             return (
                 "A field cannot steer if, and, or, min or max. Write np.where(condition, a, b), "

@@ -16,23 +16,34 @@ from ._space import Space, given, space_of
 
 
 class Region:
-    """The cells or facets of `basis`, which has the state's element."""
+    """The cells or facets of `basis`, which has the state's element.
+
+    `data` are the same in all steps. `changing` has those of each step, if there are steps.
+    """
 
     def __init__(
-        self, basis: AbstractBasis, control: Parameters | Distributed, data: dict[str, object]
+        self,
+        basis: AbstractBasis,
+        control: Parameters | Distributed,
+        data: dict[str, object],
+        changing: list[dict[str, object]],
     ) -> None:
         self.basis, self.dx = basis, basis.dx
         self.state, self.control = space_of(basis), control.space(basis)
         self._control, self.x = control, np.asarray(basis.global_coordinates())
         geometry = basis.default_parameters()
         self.data = {name: given(field) for name, field in geometry.items()}
-        for key, value in data.items():
-            if key in ("x", "h", "n"):
-                raise ValueError(f"data cannot be named {key!r}: w.{key} is taken. Rename it.")
-            if pair := self._datum(value, f"data[{key!r}]"):
-                self.data[key] = pair
+        self.data |= self._pairs(data, "data")
+        self.changing = changing
         if isinstance(basis, CellBasis):
             self._count_cells_once()
+
+    def at_step(self, k: int) -> dict[str, tuple[Space, Array]]:
+        return self._pairs(self.changing[k], "data_in_time") if self.changing else {}
+
+    def _pairs(self, data: dict[str, object], name: str) -> dict[str, tuple[Space, Array]]:
+        pairs = {key: self._datum(value, f"{name}[{key!r}]") for key, value in data.items()}
+        return {key: pair for key, pair in pairs.items() if pair}
 
     def _count_cells_once(self) -> None:
         first = first_copies(self.basis.mesh)
@@ -96,7 +107,7 @@ class Region:
         if len(array) not in (self.state.size, control.size) and control.is_whole(array):
             array, fits_control = array[control.dofs], True
         if len(array) == self.state.size:
-            if fits_control and not _same_element(self.basis.elem, control.basis.elem):
+            if fits_control and not same_element(self.basis.elem, control.basis.elem):
                 raise ValueError(
                     f"{name} fits the state and the control alike. Pass (basis, values)."
                 )
@@ -110,7 +121,7 @@ class Region:
         return None if self.control is None else (self.control, array)
 
 
-def _same_element(first: Element, second: Element) -> bool:
+def same_element(first: Element, second: Element) -> bool:
     return type(first) is type(second) and np.array_equal(first.doflocs, second.doflocs, True)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,18 +12,21 @@ from skfem import AbstractBasis, CellBasis, ElementComposite
 
 from .._belief.views import Result, views
 from .._inputs import checks
-from .._optimizer.problem import Problem
+from .._optimizer.problem import Marching
 from .._runtime.types import Array, Indices, Matrix, Numbers
+from ._arguments import data_of_steps, given_values, named, refuse_without_times, starting_point
 from ._conditions import Observations, misfit, penalty, plus
 from ._control import SLOPES, control_of
-from ._fixed import fixed_values, listed_unknowns
+from ._fixed import listed_unknowns
 from ._integral import Integral
 from ._integrand import Formula
 from ._jumps import jump_stiffness
 from ._mesh import distinct_cells
+from ._model import Model, summed
 from ._points import scalar_parts
 from ._region import Region, cell_basis, facet_basis
 from ._space import gram, space_of
+from ._time import Blocks, Steps, TimeSteps, U, Z
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +34,7 @@ if TYPE_CHECKING:
 Terms: TypeAlias = Formula | dict[object, Formula] | None  # on all facets, or by their facets
 
 
-class WeakForm(Problem):
+class WeakForm(Marching):
     """Minimize the integral of `objective`, where that of `equation` is zero for all v.
 
     The integrands are written as for scikit-fem. The state u, the control z and the test function
@@ -63,6 +66,22 @@ class WeakForm(Problem):
         Adds the sum of ((u(point) - value) / noise)^2 / 2. Points are (dimension, count).
     regularization : (n, n) matrix or `hdsa.squared`, optional
         R, which adds z'Rz / 2.
+    times : (N + 1,), optional
+        t_0 < ... < t_N. The equation is then that of step k, which also sees `w.t`, `w.dt` and the
+        state `w.previous`. The state and the control are steps 1 to N, one after the other. The
+        objective is summed over them, with the weights dt.
+    initial : number, function of x, nodal values or "control"
+        The state at t_0, zero by default. With "control", the control is that state.
+    final_objective : function of (u, z, w), optional
+        An integrand at t_N.
+    steady_control : bool
+        Use one control for all times.
+    data_in_time : dict, optional
+    values_in_time : optional
+        As `data` and `values`, but each a function of (x, t), or a list with an entry for each
+        step or each time.
+    observation_times : (count,), optional
+        The values of `observations` then have a first axis for these times.
 
     Attributes
     ----------
@@ -73,8 +92,12 @@ class WeakForm(Problem):
         The fixed unknowns of the state. Those that no cell uses are among them, and are zero.
     state_volumes : (m,)
         Each unknown's share of the volume that its field covers.
-    control_dofs : (n,) array of int
-        The unknowns of `control_basis` that the control holds.
+    state_fields : (m,) array of int
+        The field of a mixed element that each unknown belongs to.
+    control_dofs : array of int
+        The unknowns of `control_basis` that the control holds, in each step.
+    times, control_times : (N + 1,) or None
+        The second is None for a steady control.
     """
 
     def __init__(
@@ -92,41 +115,83 @@ class WeakForm(Problem):
         boundary_objective: Terms = None,
         observations: Observations | None = None,
         regularization: Numbers | None = None,
+        times: Numbers | None = None,
+        initial: Numbers | Callable[..., object] | str | None = None,
+        final_objective: Formula | None = None,
+        steady_control: bool = False,
+        data_in_time: dict[str, object] | None = None,
+        values_in_time: object = None,
+        observation_times: Numbers | None = None,
     ) -> None:
         if not isinstance(state_basis, CellBasis) or state_basis.tind is not None:
             raise TypeError(
                 "state_basis must be a skfem.Basis on all cells of its mesh. For several fields "
                 "multiply their elements, and for a part of the mesh use mesh.restrict."
             )
-        if objective is None and boundary_objective is None and observations is None:
+        if objective is boundary_objective is observations is final_objective is None:
             raise ValueError("Pass an objective, a boundary_objective or observations.")
-        if data is not None and not isinstance(data, dict):
-            raise TypeError(f"data must be a dict from names to values, but is {data!r:.60}.")
         self._control = control = control_of(control_basis, state_basis.mesh)
-        self.state_basis, self.control_basis = state_basis, control.basis
-        self.control_dofs, self.control_mass = control.dofs, control.mass()
-        self._sizes = m, n = int(state_basis.N), control.size
+        self.state_basis, self.control_basis, self.control_dofs = (
+            state_basis,
+            control.basis,
+            control.dofs,
+        )
+        m, data = int(state_basis.N), named(data, "data", times is not None)
+        each_value, self._changing, when = [values], [], None
+        if times is None:
+            refuse_without_times(
+                initial=initial,
+                final_objective=final_objective,
+                data_in_time=data_in_time,
+                values_in_time=values_in_time,
+                observation_times=observation_times,
+            )
+            self._steps = Steps(m, control.size)
+        else:
+            self._steps = steps = TimeSteps(times, initial, steady_control, state_basis, control)
+            self._changing = data_of_steps(steps, named(data_in_time, "data_in_time", True), data)
+            if values_in_time is not None:
+                if not (np.isscalar(values) and values == 0):
+                    raise ValueError("Pass values or values_in_time, but not both.")
+                each_value = steps.each(values_in_time, "values_in_time")
+            if (observations is None) != (observation_times is None):
+                raise ValueError("With times, observations and observation_times go together.")
+            when = None if observation_times is None else steps.interpolation(observation_times)
+        self.times, self.control_times = self._steps.times, self._steps.control_times
+        self._sizes, count = self._steps.sizes, len(self._steps.lengths)
+        self.control_mass = self._of_control(control.mass())
 
-        self.times = self.control_times = None
         self._cells = distinct_cells(state_basis.mesh)
         self._is_used = np.isin(np.arange(m), state_basis.element_dofs[:, self._cells])
         listed = listed_unknowns(state_basis, fixed)
-        self.fixed = np.union1d(listed, np.flatnonzero(~self._is_used))
-        self._values = (self._is_used * fixed_values(state_basis, listed, values))[self.fixed]
-        self._is_free = np.ones(m)
-        self._is_free[self.fixed] = 0
-        self._guess = _starting_point(guess, m, control)
-        self._guess[0][self.fixed] = self._values
-        self._probes, self._observed = misfit(state_basis, observations)
-        self._regularization = penalty(regularization, n)
+        held = np.union1d(listed, np.flatnonzero(~self._is_used))
+        given = given_values(state_basis, listed, each_value, values_in_time is not None)
+        given = np.broadcast_to((self._is_used * given)[:, held], (count, len(held)))
+        self.fixed = (held + m * np.arange(count)[:, None]).ravel()
+        self._guess = starting_point(guess, self._steps, control)
+        self._guess[0][self.fixed] = given.ravel()
+        self._probes, self._observed = misfit(state_basis, observations, when, self._sizes[0])
+        self._regularization = penalty(regularization, self._sizes[1])
 
-        data = {} if data is None else data
-        cells = Region(cell_basis(state_basis, control.basis), control, data)
-        self._equation = [Integral("equation", equation, cells, is_equation=True)]
-        self._equation += self._on_facets("boundary_equation", boundary_equation, data, True)
-        self._objective = self._on_facets("boundary_objective", boundary_objective, data, False)
+        cells = Region(cell_basis(state_basis, control.basis), control, data, self._changing)
+        integrals = [Integral("equation", equation, cells, is_equation=True)]
+        integrals += self._on_facets("boundary_equation", boundary_equation, data, True)
+        self._model = Model(integrals, held, given, m)
+        integrals = self._on_facets("boundary_objective", boundary_objective, data, False)
         if objective is not None:
-            self._objective.append(Integral("objective", objective, cells, is_equation=False))
+            integrals.append(Integral("objective", objective, cells, is_equation=False))
+        # For each step, the integrals of the objective with their weights.
+        self._objective = [
+            [(each, dt) for each in integrals] for dt in self._steps.lengths.tolist()
+        ]
+        if final_objective is not None:
+            self._objective[-1].append(
+                (Integral("final_objective", final_objective, cells, False), 1)
+            )
+
+    def _of_control(self, matrix: Matrix) -> Matrix:
+        is_steady = matrix is None or self.control_times is None
+        return matrix if is_steady else self._steps.integrated(matrix)
 
     def _on_facets(
         self, name: str, terms: Terms, data: dict[str, object], is_equation: bool
@@ -138,7 +203,7 @@ class WeakForm(Problem):
         for facets, function in parts:
             label = f"{name}[{facets!r}]" if isinstance(facets, str) else name
             basis = facet_basis(self.state_basis, self.control_basis, facets, label)
-            region = Region(basis, self._control, data)
+            region = Region(basis, self._control, data, self._changing)
             integrals.append(Integral(label, function, region, is_equation))
         return integrals
 
@@ -146,27 +211,28 @@ class WeakForm(Problem):
     def state_mass(self) -> Matrix:
         M = self._gram(("value",))
         # Unknowns that no cell uses get a mass too, so that the matrix stays definite.
-        return M + sp.diags_array(~self._is_used * M.diagonal()[self._is_used].min())
+        M = M + sp.diags_array(~self._is_used * M.diagonal()[self._is_used].min())
+        return self._steps.integrated(M)
 
     @cached_property
     def state_stiffness(self) -> Matrix:
-        return self._gram(SLOPES) + jump_stiffness(self.state_basis)
+        return self._steps.integrated(self._gram(SLOPES) + jump_stiffness(self.state_basis))
 
     @cached_property
     def state_volumes(self) -> Array:
-        cells, shares = self._cells, np.zeros(self._sizes[0])
+        cells, shares = self._cells, np.zeros(self.state_basis.N)
         for dofs, part in scalar_parts(self.state_basis):
             share = self.state_basis.dx[cells].sum(axis=1) / part.Nbfun
             np.add.at(shares, dofs[part.element_dofs[:, cells]].T, share[:, None])
-        return shares
+        return np.outer(self._steps.lengths, shares).ravel()
 
     @cached_property
     def state_fields(self) -> Indices:
-        labels = np.zeros(self._sizes[0], int)
+        labels = np.zeros(self.state_basis.N, int)
         if isinstance(self.state_basis.elem, ElementComposite):
             for label, dofs in enumerate(self.state_basis.split_indices()):
                 labels[dofs] = label
-        return labels
+        return np.tile(labels, len(self._steps.lengths))
 
     def _gram(self, kinds: tuple[str, ...]) -> Matrix:
         dx = np.zeros(self.state_basis.dx.shape)
@@ -175,57 +241,63 @@ class WeakForm(Problem):
 
     @cached_property
     def control_stiffness(self) -> Matrix | None:
-        return self._control.stiffness()
+        return self._of_control(self._control.stiffness())
 
     def initial_guess(self) -> tuple[Array, Array]:
         return self._guess[0].copy(), self._guess[1].copy()
 
+    def marched(self, u: Array, z: Array) -> Array:
+        return u if self.times is None else self._model.marched(self._steps, u, z)
+
     def residual(self, u: Array, z: Array) -> Array:
-        u, z = self._checked(u, z)
-        total = np.zeros(len(u))
-        for integral in self._equation:
-            integral.add_residual(total, u, z)
-        total[self.fixed] = u[self.fixed] - self._values
-        return total
+        return np.concatenate([self._model.residual(*step) for step in self._each_step(u, z)])
 
     def residual_jacobians(self, u: Array, z: Array) -> tuple[Matrix, Matrix]:
-        u, z = self._checked(u, z)
-        m, n = self._sizes
-        c_u, c_z = _sums([(m, m), (m, n)], (term.jacobians(u, z) for term in self._equation))
-        free = sp.diags_array(self._is_free, format="csr")
-        c_u = free @ c_u + sp.diags_array(1 - self._is_free)
-        return c_u.sorted_indices(), (free @ c_z).sorted_indices()
+        parts = [self._model.jacobians(*step) for step in self._each_step(u, z)]
+        c_u, c_z = self._steps.matrices(parts, (U, U), (U, Z))
+        return c_u.sorted_indices(), c_z.sorted_indices()
 
     def residual_hessians(
         self, u: Array, z: Array, adjoint: Array
     ) -> tuple[Matrix, Matrix, Matrix]:
-        return self._hessians(self._equation, u, z, self._is_free * adjoint)
+        adjoints = self._model.is_free * np.reshape(adjoint, (len(self._steps.lengths), -1))
+        return self._hessians(
+            [integral.hessians(k, variables, adjoints[k]) for integral in self._model.integrals]
+            for k, variables in self._each_step(u, z)
+        )
 
     def objective(self, u: Array, z: Array) -> float:
         u, z = self._checked(u, z)
         errors = self._probes @ u - self._observed
-        quadratic = (errors @ errors + z @ (self._regularization @ z)) / 2
-        return float(quadratic + sum(integral.value(u, z) for integral in self._objective))
+        total = (errors @ errors + z @ (self._regularization @ z)) / 2
+        for k, variables in self._each_step(u, z):
+            total += sum(dt * integral.value(k, variables) for integral, dt in self._objective[k])
+        return float(total)
 
     def objective_gradients(self, u: Array, z: Array) -> tuple[Array, Array]:
-        u, z = self._checked(u, z)
-        totals = self._probes.T @ (self._probes @ u - self._observed), self._regularization @ z
-        for integral in self._objective:
-            integral.add_gradients(totals, u, z)
-        return totals
+        (u, z), parts = self._checked(u, z), []
+        for k, variables in self._each_step(u, z):
+            parts.append({i: np.zeros(len(vector)) for i, vector in enumerate(variables)})
+            for integral, dt in self._objective[k]:
+                integral.add_gradients(parts[k], k, variables, dt)
+        J_u, J_z = self._steps.gradients(parts)
+        return J_u + self._probes.T @ (
+            self._probes @ u - self._observed
+        ), J_z + self._regularization @ z
 
     def objective_hessians(self, u: Array, z: Array) -> tuple[Matrix, Matrix, Matrix]:
-        J_uu, J_zu, J_zz = self._hessians(self._objective, u, z)
+        J_uu, J_zu, J_zz = self._hessians(
+            [integral.hessians(k, variables, None, dt) for integral, dt in self._objective[k]]
+            for k, variables in self._each_step(u, z)
+        )
         return J_uu + self._probes.T @ self._probes, J_zu, plus(self._regularization, J_zz)
 
-    def _hessians(
-        self, integrals: list[Integral], u: Array, z: Array, adjoint: Array | None = None
-    ) -> tuple[Matrix, Matrix, Matrix]:
-        u, z = self._checked(u, z)
-        m, n = self._sizes
-        terms = (integral.hessians(u, z, adjoint) for integral in integrals)
-        uu, zu, zz = _sums([(m, m), (n, m), (n, n)], terms)
+    def _hessians(self, terms: Iterable[list[Blocks]]) -> tuple[Matrix, Matrix, Matrix]:
+        uu, zu, zz = self._steps.matrices(list(map(summed, terms)), (U, U), (Z, U), (Z, Z))
         return (uu + uu.T) / 2, zu, (zz + zz.T) / 2
+
+    def _each_step(self, u: Array, z: Array) -> Iterable[tuple[int, tuple[Array, ...]]]:
+        return enumerate(self._steps.variables(*self._checked(u, z)))
 
     def plot(self, result: Result) -> "Figure":
         """Draw an Optimum, Modes, Risk, Discrepancy or Update, and return matplotlib's figure.
@@ -250,28 +322,5 @@ class WeakForm(Problem):
 
     def __repr__(self) -> str:
         m, n = self._sizes
-        return f"<WeakForm: {m} states, {len(self.fixed)} of them fixed, {n} controls>"
-
-
-def _sums(shapes: list[tuple[int, int]], terms: Iterable[list[Matrix]]) -> list[Matrix]:
-    """Blocks summed over terms. A term without the control has the first block alone."""
-    totals = [sp.csr_array(shape) for shape in shapes]
-    for blocks in terms:
-        for i, block in enumerate(blocks):
-            totals[i] = totals[i] + block
-    return totals
-
-
-def _starting_point(guess: Any, m: int, control: Any) -> list[Array]:
-    if guess is None:
-        guess = (0, 0)
-    if not isinstance(guess, tuple | list) or len(guess) != 2:
-        raise ValueError("guess must be (state, control), each a vector or a number.")
-    if control.is_whole(guess[1]):
-        guess = guess[0], np.asarray(guess[1])[control.dofs]
-    vectors = []
-    for value, name, size in zip(guess, ("state", "control"), (m, control.size), strict=True):
-        if np.ndim(value) == 0:
-            value = np.full(size, value)
-        vectors.append(checks.vector(value, f"The {name} of guess", size))
-    return vectors
+        steps = "" if self.times is None else f"{len(self.times) - 1} steps, "
+        return f"<WeakForm: {steps}{m} states, {len(self.fixed)} of them fixed, {n} controls>"

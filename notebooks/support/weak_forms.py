@@ -162,3 +162,18 @@ def subsurface(cells=64, noise=0.01, rng=None):
     observations = points, exact + deviation * rng.standard_normal(50), deviation
     problem = WeakForm(states, controls, observations=observations, regularization=R, **model)
     return problem, R, truth, points
+
+
+def heat(k, steps=100):
+    """The problem of `large.heat`, with k^2 inner nodes. The control has the edge's nodes too."""
+    basis = Basis(square(MeshQuad, k + 1), ElementQuad1(), intorder=2)
+    x1, x2 = basis.doflocs
+    return WeakForm(
+        basis,
+        basis,
+        lambda u, z, v, w: ((u - w.previous) / w.dt - z) * v + 0.1 * dot(grad(u), grad(v)),
+        lambda u, z, w: ((u - np.sin(np.pi * w.t) * w.shape) ** 2 + 1e-3 * z**2) / 2,
+        data={"shape": x1 * (1 - x1) * x2 * (1 - x2)},
+        fixed=basis.get_dofs(),
+        times=np.linspace(0, 1, steps + 1),
+    )
