@@ -1,5 +1,6 @@
 PYTHON ?= python3
 CORES ?= all
+CONDA ?= micromamba
 RUN := .venv/bin/python
 # The default scheduler solves an integer program before each job, while a core waits.
 SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES) --scheduler greedy
@@ -8,7 +9,7 @@ SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES) --scheduler greedy
 all quick guides: export HDSA_CONFIG := $(value CONFIG)
 figures/%.png: export HDSA_CONFIG := $(value CONFIG)
 
-.PHONY: all quick guides notebooks book test test-core lint install-test benchmark lab FORCE
+.PHONY: all quick guides notebooks book test test-core fenicsx test-fenicsx lint install-test benchmark lab FORCE
 .NOTPARALLEL:
 
 all: .venv/has-workflow  # every figure, and docs/replication.md
@@ -43,6 +44,17 @@ test: .venv/has-workflow .venv/has-forms .venv/has-large .venv/has-test
 
 test-core: .venv/has-large .venv/has-test  # the package without its adapters: about a minute
 	$(RUN) -m pytest -n 2 --dist worksteal $(addprefix --ignore=tests/,project forms examples fenicsx)
+
+fenicsx: .fenicsx/has-hdsa  # FEniCSx and MPI from conda-forge, with this checkout installed
+	@echo "Run a script with: $(CONDA) run -p ./.fenicsx mpiexec -n 2 python script.py"
+
+.fenicsx/has-hdsa: environment-fenicsx.yml
+	$(CONDA) env create --yes --quiet --prefix ./.fenicsx --file $<
+	.fenicsx/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+test-fenicsx: .fenicsx/has-hdsa  # on one rank and on three
+	$(CONDA) run -p ./.fenicsx bash tests/fenicsx/run.sh
 
 lint: .venv/has-lint
 	$(RUN) -m ruff check .

@@ -14,7 +14,12 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "notebooks"))
 
-ROWS = [("by hand", 20, 100), ("weak form", 20, 100), ("weak form", 20, 400), ("weak form", 37, 200)]
+ROWS = [
+    ("by hand", 20, 100),
+    ("weak form", 20, 100),
+    ("weak form", 20, 400),
+    ("weak form", 37, 200),
+]
 
 
 def measure(kind, k, steps):

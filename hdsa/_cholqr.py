@@ -5,7 +5,9 @@ import scipy.linalg as la
 
 from ._inputs import checks
 from ._linalg.operators import Definite, definite
+from ._runtime import rows
 from ._runtime.errors import NotDefiniteError
+from ._runtime.ranks import collective
 from ._runtime.rows import EPS
 from ._runtime.types import Array, Numbers, OperatorLike
 
@@ -15,6 +17,7 @@ TWO_SWEEPS = 1e-7  # above this, a second sweep does, without a new product with
 ROUNDS = 5  # each takes some fourteen decades out of the Gram matrix's condition number
 
 
+@collective
 def cholqr(Y: Numbers, M: OperatorLike | Definite) -> tuple[Array, Array, Array]:
     """Algorithm 2: Q, MQ and R with Y = QR and Q'MQ = I.
 
@@ -34,17 +37,17 @@ def cholqr(Y: Numbers, M: OperatorLike | Definite) -> tuple[Array, Array, Array]
     """
     Y = checks.block(Y, "Y")
     M = definite(M, "M", len(Y), solves=False)
-    Q, R = la.qr(Y / M.units, mode="economic", overwrite_a=True, check_finite=False)
+    Q, R = rows.qr(Y / M.units)
     Q = np.multiply(Q, M.units, order="C")  # a sparse product would copy it to this order
     for _ in range(ROUNDS):
         MQ = M.apply(Q)  # line 2
-        gram = Q.T @ MQ  # line 3
+        gram = rows.inner(Q, MQ)  # line 3
         low, high = np.linalg.eigvalsh((gram + gram.T) / 2)[[0, -1]]
         if high <= 0 or low <= -checks.ROUNDING * high:
             break
         if low > TWO_SWEEPS * high:
             Q, MQ, R = _sweep(Q, MQ, R, gram)
-            return (Q, MQ, R) if low > ONE_SWEEP * high else _sweep(Q, MQ, R, Q.T @ MQ)
+            return (Q, MQ, R) if low > ONE_SWEEP * high else _sweep(Q, MQ, R, rows.inner(Q, MQ))
         # A shift beyond the Gram matrix's rounding lets the Cholesky factorization succeed.
         shift = 2 * max(-low, 0) + 10 * len(gram) * EPS * high
         Q, MQ, R = _sweep(Q, MQ, R, gram + shift * np.eye(len(gram)))

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ._inputs import checks
+from ._runtime import rows
+from ._runtime.ranks import agreed, collective, row_comm
 from ._runtime.types import Array, Numbers
 
 
@@ -30,6 +32,7 @@ class Discrepancy:
     shape : (m, n)
     """
 
+    @collective
     def __init__(
         self,
         control: Numbers,
@@ -38,6 +41,7 @@ class Discrepancy:
         slopes: Numbers | None = None,
     ) -> None:
         self.control, self.value = checks.vector(control, "control"), checks.vector(value, "value")
+        self.row_comm = row_comm()
         m, n = self.shape = len(self.value), len(self.control)
         if (fields is None) != (slopes is None):
             raise ValueError("fields and slopes are the factors of one matrix. Pass both, or none.")
@@ -45,23 +49,27 @@ class Discrepancy:
         self.slopes = np.zeros((n, 0)) if slopes is None else checks.columns(slopes, "slopes", n)
         checks.require_shape(self.slopes.shape, "slopes", (n, self.fields.shape[1]))
 
+    @collective
     def __call__(self, z: Numbers) -> Array:
         """delta(z), of length m."""
         return self.value + self.derivative(checks.vector(z, "z", self.shape[1]) - self.control)
 
+    @collective
     def derivative(self, V: Array) -> Array:
         """D V, where D is the derivative of delta."""
-        return self.fields @ (self.slopes.T @ V)
+        return self.fields @ rows.inner(self.slopes, V)
 
+    @collective
     def derivative_transposed(self, Y: Array) -> Array:
         """D^T Y."""
-        return self.slopes @ (self.fields.T @ Y)
+        return self.slopes @ rows.inner(self.fields, Y)
 
     def __repr__(self) -> str:
         m, n = self.shape
         return f"<Discrepancy: {m} states, {n} controls, slope of rank {self.fields.shape[1]}>"
 
 
+@agreed
 def require_discrepancy(value: object, name: str, shape: tuple[int, int]) -> None:
     """Refuse what is not a discrepancy of a problem with m states and n controls."""
     if not isinstance(value, Discrepancy):

@@ -1,6 +1,6 @@
 """Section 4.5: the result of a GSVD, and the discrepancies that it stands for."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from os import PathLike
 from typing import Self
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from ._discrepancy import Discrepancy
 from ._inputs import checks
-from ._runtime import storage
-from ._runtime.types import Array, Numbers
+from ._runtime import rows, storage
+from ._runtime.ranks import collective, row_comm
+from ._runtime.types import Array, Communicator, Numbers
 
 FILE = storage.Layout(
     name="hdsa.Modes",
@@ -62,18 +63,23 @@ class Modes:
     _direction: Array  # u_0 of the form (16)
     _slopes: Array  # how far along u_0 a step of the control takes each mode
     products: dict[str, int] | None = None
+    row_comm: Communicator = field(default_factory=row_comm)
 
     def __post_init__(self) -> None:
         # One memory layout, so that loaded modes round as the saved ones did.
-        for field in fields(self):
-            if isinstance(array := getattr(self, field.name), np.ndarray):
-                object.__setattr__(self, field.name, np.array(array, order="C"))
+        for name, array in list(vars(self).items()):
+            if isinstance(array, np.ndarray):
+                object.__setattr__(self, name, np.array(array, order="C"))
 
+    @collective
     def discrepancy(self, z: Numbers) -> Array:
         """Equation (18): the (m, k) array whose column i is delta(z, theta_i)."""
         step = checks.vector(z, "z", len(self._control)) - self._control
-        return self._offsets + np.outer(self._direction, np.einsum("i,ij", step, self._slopes))
+        return self._offsets + np.outer(
+            self._direction, rows.total(np.einsum("i,ij", step, self._slopes))
+        )
 
+    @collective
     def combine(self, coefficients: Numbers) -> Discrepancy:
         """The sum of c_i theta_i, for k coefficients. It moves the optimum by c_i sigma_i w_i."""
         c = checks.vector(coefficients, "coefficients", len(self.singular_values))
@@ -81,7 +87,8 @@ class Modes:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an .npz file at exactly this path. If that fails, an earlier file stays whole."""
-        arrays = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
+        storage.require_whole(self.row_comm)
+        arrays = {name.lstrip("_"): array for name, array in vars(self).items()}
         storage.write(path, FILE, {name: arrays[name] for name in FILE.axes})
 
     @classmethod
@@ -99,5 +106,4 @@ class Modes:
 
 def signs(W: Array) -> Array:
     """The sign rule. The largest entry would not do: an antisymmetric mode has two of them."""
-    first = np.argmax(abs(W) >= abs(W).max(axis=0) / 2, axis=0)
-    return np.sign(W[first, np.arange(W.shape[1])])
+    return np.sign(rows.first_where(W, abs(W) >= rows.largest(abs(W), axis=0) / 2))

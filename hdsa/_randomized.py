@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ._modes import Modes, signs
-from ._runtime.rows import column_dots
+from ._runtime.rows import column_dots, inner
 from ._runtime.types import Array
 from .kronecker import KroneckerForm
 
@@ -24,7 +24,7 @@ def algorithm_1(form: KroneckerForm, k: int, d: int, q: int, rng: np.random.Gene
         Q, MQ, _ = form.orthonormal_controls(Y)  # line 9
     W = form.adjoint(MQ)  # line 11
     sigma, U, V = triplets(form, Q, W)  # lines 12 to 14
-    loads = W @ (MQ.T @ U[:, :k])
+    loads = W @ inner(MQ, U[:, :k])
     return as_modes(form, sigma[:k], U[:, :k], V[:, :k], loads)  # line 15
 
 

@@ -11,6 +11,8 @@ from ._inputs import checks
 from ._linalg.learning import Learning
 from ._linalg.operators import Definite, Operator, approximate, definite
 from ._linalg.subspace import definite_on, embedded, within
+from ._runtime import rows
+from ._runtime.ranks import collective, row_comm
 from ._runtime.types import Array, Checked, Mask, Numbers, OperatorLike, Product
 
 
@@ -91,6 +93,7 @@ class Sensitivity:
     objective feels it, s = D^T g, of length n.
     """
 
+    @collective
     def __init__(
         self,
         control: Numbers,
@@ -110,7 +113,7 @@ class Sensitivity:
         units, free = self.control_mass.units, ~self.active
         S = Operator(state_jacobian, "state_jacobian", self.shape)
         S.require_adjoint_in(units, self._J_uu.apply)
-        if not free.any():
+        if not rows.some(free):
             raise ValueError("active holds every control, so nothing can move the optimum.")
         H = definite_on(reduced_hessian, "reduced_hessian", free, units)
         if preconditioner is not None:
@@ -130,6 +133,7 @@ class Sensitivity:
         self.control = checks.vector(control, "control")
         self.objective_gradient = checks.vector(g, "objective_gradient")
         m, n = self.shape = len(self.objective_gradient), len(self.control)
+        self.row_comm = row_comm()
         self.active = checks.mask(active, "active", n)
         self.bounds = np.full(n, -np.inf), np.full(n, np.inf)
         self.control_mass = definite(mass, "control_mass", n, solves=False)
@@ -141,6 +145,7 @@ class Sensitivity:
         """All checked operators that `forward` and `adjoint` apply."""
         return self.control_mass, self._J_uu, self._J_zu, *self._response.operators
 
+    @collective
     def control_change(
         self, delta: Discrepancy | Numbers, jacobian: OperatorLike | None = None
     ) -> Array:
@@ -164,6 +169,7 @@ class Sensitivity:
             slope = Operator(jacobian, "jacobian", self.shape, optional=True).adjoint(g)
         return self.forward(np.vstack([value[:, None], slope]))[:, 0]
 
+    @collective
     def gradient_change(self, X: Array) -> Array:
         """B, by equation (14): C y + s for each column [y; s] of X."""
         values, slopes = np.split(X, [self.shape[0]])
@@ -171,11 +177,13 @@ class Sensitivity:
             self._response.cotangent(self._J_uu.apply(values)) + self._J_zu.apply(values) + slopes
         )
 
+    @collective
     def forward(self, X: Array) -> Array:
         """F', by equations (8) and (14): -H^-1 (C y + s) for each column [y; s] of X."""
         values, slopes = np.split(X, [self.shape[0]])
         return -self._response.solve(self._J_uu.apply(values), self._J_zu.apply(values) + slopes)
 
+    @collective
     def adjoint(self, R: Array) -> Array:
         """Its transpose, by equation (15): [C^T v; v] with v = -H^-1 r, for each column r of R."""
         return self._loads(*self._response.solve_transposed(-R))

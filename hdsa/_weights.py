@@ -1,6 +1,7 @@
 """Section 3.4: how large a discrepancy is."""
 
 from ._linalg.operators import Definite, definite, has_size
+from ._runtime.ranks import collective, row_comm
 from ._runtime.types import OperatorLike
 
 
@@ -19,16 +20,19 @@ class Weights:
         it is, the faster a discrepancy may vary with the control.
     """
 
+    @collective
     def __init__(
         self, state: OperatorLike | Definite, control_precision: OperatorLike | Definite
     ) -> None:
         self._state, self._control_precision = state, control_precision
+        self.row_comm = row_comm()
         # A plain function has no size of its own, so it is tested only once a solver gives one.
         if has_size(state):
             self._checked_state(None)
         if has_size(control_precision):
             self._checked_precision(None)
 
+    @collective
     def operators(self, m: int | None, n: int | None) -> tuple[Definite, Definite]:
         """L and Gamma^-1 for a solver, checked against m states and n controls."""
         return self._checked_state(m), self._checked_precision(n)

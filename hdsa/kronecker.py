@@ -20,6 +20,8 @@ from ._cholqr import cholqr
 from ._inputs import checks
 from ._linalg.operators import Definite, DefiniteInverse
 from ._linalg.subspace import embedded, restricted
+from ._runtime import rows
+from ._runtime.ranks import collective
 from ._runtime.rows import normalized
 from ._runtime.types import Array, Product, Seed
 from ._sensitivity import Sensitivity
@@ -52,23 +54,25 @@ class KroneckerForm:
         L^-1 g over that number: the one field along which every parameter varies with the control.
     """
 
+    @collective
     def __init__(self, sensitivity: Sensitivity, weights: Weights) -> None:
         checks.require_type(sensitivity, "sensitivity", Sensitivity)
         checks.require_type(weights, "weights", Weights)
         self.m, self.n = sensitivity.shape
         self.z_bar, self.g = sensitivity.control, sensitivity.objective_gradient
-        self.M_z = sensitivity.control_mass
+        self.M_z, self.row_comm = sensitivity.control_mass, sensitivity.row_comm
         self._free = ~sensitivity.active
-        self.dimension = int(self._free.sum())
+        self.dimension = rows.count(self._free)
         self._free_mass = restricted(self.M_z, self._free) if self.dimension else self.M_z
         self.forward: Product = sensitivity.forward
         self.adjoint: Product = sensitivity.adjoint
         L, self.Gamma_inv = weights.operators(self.m, self.n)
         self.L_inv: Definite = DefiniteInverse(L)
         L_inv_g = self.L_inv.apply(self.g[:, None])[:, 0]
-        self.g_L_inv_g = float(self.g @ L_inv_g)
+        self.g_L_inv_g = float(rows.inner(self.g, L_inv_g))
         self.u_0 = L_inv_g / self.g_L_inv_g if self.g_L_inv_g > 0 else np.zeros(self.m)
 
+    @collective
     def inverse_metric(self, loads: Array) -> Array:
         """Theorem 1: the parameters M_theta^-1 loads.
 
@@ -83,6 +87,7 @@ class KroneckerForm:
         u, v = np.split(loads, [self.m])
         return np.vstack([self.L_inv.apply(u), self.g_L_inv_g * self.Gamma_inv.apply(v)])
 
+    @collective
     def sketch(self, width: int, rng: Seed = None) -> Array:
         """Theorem 2: columns that `forward` maps as it would standard normal vectors in R^p.
 
@@ -91,24 +96,29 @@ class KroneckerForm:
         of the unit square, these are nearly the paper's.
         """
         width, rng = checks.integer(width, "width", 1), checks.generator(rng)
-        state_unit, control_unit = 1 / self.L_inv.units, self.M_z.units / np.sqrt(self.n)
+        state_unit, control_unit = (
+            1 / self.L_inv.units,
+            self.M_z.units / np.sqrt(rows.length(self.n)),
+        )
         Mz = control_unit * self.M_z.apply(self.z_bar[:, None])
         g = state_unit * self.g[:, None]
-        omega_0, xi, eta = (rng.standard_normal((size, width)) for size in (self.m, self.m, self.n))
+        omega_0, xi, eta = (rows.noise(rng, size, width) for size in (self.m, self.m, self.n))
         # In the theorem's covariance, Mz . omega_z and g . omega_u are one and the same number, and
         # all else is independent. So eta's part along Mz is replaced with xi's part along g.
         Mz_hat, g_hat = normalized(Mz), normalized(g)
-        omega_u = la.norm(Mz) * xi
-        omega_z = la.norm(g) * (eta + Mz_hat * (g_hat.T @ xi - Mz_hat.T @ eta))
+        omega_u = rows.norm(Mz) * xi
+        omega_z = rows.norm(g) * (eta + Mz_hat * (rows.inner(g_hat, xi) - rows.inner(Mz_hat, eta)))
         values = state_unit * (omega_0 + omega_u)
         slopes = self.M_z.apply(control_unit * omega_z)
         return np.vstack([values, slopes])
 
+    @collective
     def orthonormal_controls(self, Y: Array) -> tuple[Array, Array, Array]:
         """CholQR in M_z: Q, M_z Q and R. The rows of controls on a bound are zero in both."""
         Q, MQ, R = cholqr(Y[self._free], self._free_mass)
         return embedded(Q, self._free), embedded(MQ, self._free), R
 
+    @collective
     def orthonormal_parameters(self, loads: Array) -> tuple[Array, Array]:
         """CholQR in M_theta: Q and R with `inverse_metric(loads)` = QR and Q^T M_theta Q = I.
 

@@ -4,15 +4,16 @@ import warnings
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._inputs import checks
+from .._inputs.spread import adopted, as_sparse
 from .._linalg.operators import DefiniteMatrix
 from .._linalg.sharing import are_equal
 from .._optimizer.reduced import Linearization
+from .._runtime import rows
 from .._runtime.rows import probes
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
-from .fields import Fields
+from .fields import Fields, sums
 
 BOUNDARY_ROWS = 1 / 3  # more rows of K than this that miss K 1 = 0 are no mere boundary layer
 ALONE = 1e-10  # of its row; an equation whose other terms are smaller only fixes its unknown
@@ -64,9 +65,9 @@ class Domain:
         M = symmetric(M, "state_mass", m)
         self.whole_mass = self.mass = DefiniteMatrix(M, "state_mass", solves=False)
         self.has_extent = K is not None
-        self.stiffness = sp.csr_array((m, m)) if K is None else stiffness(K, "state_stiffness", m)
+        self.stiffness = 0 * M if K is None else stiffness(K, "state_stiffness", m)
         shares, groups = getattr(problem, "state_volumes", None), None
-        if shares is not None and not are_equal(attribute(problem, "state_mass"), M):
+        if shares is not None and not are_equal(M, adopted(attribute(problem, "state_mass"))):
             shares = None
         if hasattr(problem, "state_fields"):
             groups = checks.vector(problem.state_fields, "state_fields", m).astype(int)
@@ -81,9 +82,16 @@ class Domain:
             groups = None if groups is None else groups[first]
         self.knows_mesh = shares is not None
         self.unused = np.zeros(len(is_fixed), bool) if shares is None else shares == 0
-        self.fields = Fields(self.mass.matrix, self.stiffness, self.unused, groups)
+        self.fields = Fields(
+            self.mass.matrix,
+            self.stiffness,
+            self.unused,
+            groups,
+            getattr(problem, "state_components", None),
+        )
+        self.keys = getattr(problem, "state_keys", None)
         self.free = ~(is_fixed | self.unused)
-        if not self.free.any():
+        if not rows.some(self.free):
             raise ValueError("fixed holds every unknown, so no discrepancy is left.")
         self.volumes = self._volumes(volume, shares)
 
@@ -99,7 +107,7 @@ class Domain:
                 "Coefficients that are all 1 make no constant function, by state_stiffness. So the "
                 "sum of state_mass is not the domain's volume, and size comes out wrong. Pass "
                 "volume.",
-                stacklevel=4,
+                stacklevel=5,
             )
         return fields.sums(self.mass.matrix @ ones)
 
@@ -113,12 +121,12 @@ class Domain:
     def less_mean(self, u: Array) -> Array:
         """A state, less the mean of each component."""
         M, K, one = self.mass.matrix, self.stiffness, np.ones(self.mass.size)
-        if self.knows_mesh and self._tilts(one).any():  # the elements are not nodal
-            factor = LONG * np.sum(M.diagonal()) / np.sum(K.diagonal())
+        if self.knows_mesh and rows.some(self._tilts(one)):  # the elements are not nodal
+            factor = LONG * rows.total(M.diagonal().sum()) / rows.total(K.diagonal().sum())
             one = DefiniteMatrix(M + factor * K, "state_stiffness", True).solve(M @ one[:, None])
         one, labels = self.repeated(one.ravel() * ~self.unused), self.repeated(self.fields.labels)
         weights = self.whole_mass.matrix @ one
-        means = np.bincount(labels, weights * u) / np.bincount(labels, weights * one)
+        means = sums(labels, weights * u) / sums(labels, weights * one)
         return u - means[labels] * one
 
 
@@ -126,11 +134,15 @@ def held_by_the_equation(at: Linearization, K: Matrix) -> Indices:
     """The unknowns of a mesh that have an equation to themselves: Dirichlet conditions."""
     if K is None:
         return np.zeros(0, int)
-    own, K, ones = abs(at.c_u.diagonal()), abs(sp.csr_array(K)), np.ones(len(at.u))
+    own, K, ones = (
+        abs(at.c_u.diagonal()),
+        abs(symmetric(K, "state_stiffness", len(at.u))),
+        np.ones(len(at.u)),
+    )
     is_alone = abs(at.c_u) @ ones <= (1 + ALONE) * own
     effect = abs(at.tangent(at.units * probes(len(at.z)))[:, 0])
     has_neighbours = K @ ones > K.diagonal()
-    return np.flatnonzero(is_alone & has_neighbours & (effect <= ALONE * effect.max()))
+    return np.flatnonzero(is_alone & has_neighbours & (effect <= ALONE * rows.largest(effect)))
 
 
 def _steps(problem: object, m: int) -> Array | None:
@@ -147,12 +159,12 @@ def _steps(problem: object, m: int) -> Array | None:
 
 
 def symmetric(value: object, name: str, size: int) -> Matrix:
-    return sp.csr_array(checks.symmetric(checks.matrix(value, name, (size, size)), name))
+    return as_sparse(checks.symmetric(checks.matrix(value, name, (size, size)), name))
 
 
 def stiffness(value: object, name: str, size: int) -> Matrix:
     K = symmetric(value, name, size)
-    if (K.diagonal() < 0).any():
+    if rows.some(K.diagonal() < 0):
         raise ValueError(
             f"{name} has a negative diagonal. Pass the integrals of grad u . grad v, not the "
             "Laplacian with its sign."

@@ -6,13 +6,17 @@ from scipy.sparse.csgraph import connected_components
 
 from .._cholqr import cholqr
 from .._inputs import checks
+from .._inputs.spread import Spread
 from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
 from .._linalg.squared import Squared
 from .._linalg.subspace import restricted
+from .._runtime import rows
+from .._runtime.ranks import is_spread, require_same
 from .._runtime.rows import probes
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers, Product
 
 FRAGMENTS = 16  # more uncoupled groups of one size than this are cells of a discontinuous field
+SCRAMBLING = 1e7, 1e8  # frequencies that tell keys apart, and yet overlook their rounding
 PROBES = 40  # for each half of a trace; enough for a root mean square to about half a per cent
 
 
@@ -36,8 +40,20 @@ class Fields:
         stiffness: Matrix,
         unused: Mask | None = None,
         vectors: Indices | None = None,
+        components: Indices | None = None,
     ) -> None:
-        """Unknowns that are `unused` make no field of their own."""
+        """Unknowns that are `unused` make no field of their own.
+
+        The graph of PETSc's matrices is not searched. They have one field, or the `components`.
+        """
+        if isinstance(mass, Spread):
+            self.labels = np.zeros(mass.shape[0], int) if components is None else components
+            self.count, self.is_loose = len(self.sums(np.zeros(len(self.labels)))), self.labels < 0
+        else:
+            self._search(mass, stiffness, unused)
+        self.groups = self.labels if vectors is None else vectors
+
+    def _search(self, mass: Matrix, stiffness: Matrix, unused: Mask | None) -> None:
         _, groups = connected_components((abs(mass) + abs(stiffness)) > 0, directed=False)
         if unused is not None:
             groups[unused] = groups[np.argmin(unused)]
@@ -46,7 +62,6 @@ class Fields:
         groups = np.where(is_fragment, -members[groups], groups)
         _, first, labels = np.unique(groups, return_index=True, return_inverse=True)
         self.count, self.labels = len(first), np.argsort(np.argsort(first))[labels]
-        self.groups = self.labels if vectors is None else vectors
         is_limp = (self.sums(stiffness.diagonal()) == 0) & (np.bincount(self.labels) > FRAGMENTS)
         self.is_loose = is_fragment | is_limp[self.labels]
 
@@ -63,15 +78,17 @@ class Fields:
     def spread(self, value: Numbers, name: str, or_zero: bool = False) -> Array:
         """A positive value for each unknown: from one for all, for each field, or for each."""
         values, size = checks.vector(value, name), len(self.labels)
-        if values.min() == 0 and not or_zero:
+        lowest = rows.smallest(values)
+        if lowest == 0 and not or_zero:
             raise ValueError(
                 f"{name} must be positive, but is 0. Where the model is exact, list the unknowns "
                 "as fixed instead."
             )
-        checks.positive(values.min(), name, or_zero=or_zero)
-        if len(values) in (1, size):
+        checks.positive(lowest, name, or_zero=or_zero)
+        if rows.every(np.array(len(values) == 1)) or rows.every(np.array(len(values) == size)):
             return np.broadcast_to(values, size).copy()
-        if len(values) == self.groups.max() + 1 != self.count:
+        require_same(len(values), f"The length of {name}")
+        if len(values) == len(sums(self.groups, np.zeros(size))) != self.count:
             return values[self.groups]
         if len(values) != self.count:
             raise ValueError(
@@ -82,25 +99,34 @@ class Fields:
         return values[self.labels]
 
     def mean_squares(
-        self, covariance: Product, mass: DefiniteMatrix, rng: np.random.Generator
+        self,
+        covariance: Product,
+        mass: DefiniteMatrix,
+        rng: np.random.Generator,
+        keys: Array | None = None,
     ) -> Array:
         """For each field, the mean of x'Mx over draws x with a covariance C: the trace of CM.
 
         This is the method Hutch++. The smoothest directions, which hold most of the trace, are
-        found and summed exactly. Only the rest is estimated, from random signs.
+        found and summed exactly. Only the rest is estimated, from random signs. With `keys`,
+        each unknown's signs follow from its key, and not from its place in the vector.
         """
 
         def product(X: Array) -> Array:
             return covariance(mass.apply(X))
 
-        noise, signs = rng.choice([-1.0, 1.0], (2, len(self.labels), PROBES))
+        if keys is None:
+            noise, signs = rows.own_stream(rng).choice([-1.0, 1.0], (2, len(self.labels), PROBES))
+        else:
+            frequencies = rng.uniform(*SCRAMBLING, (2, 1, PROBES))
+            noise, signs = np.sign(np.cos(frequencies * keys[:, None]))
         smooth, right, left = product(mass.units * noise), mass.units * signs, signs / mass.units
         Q = np.zeros(smooth.shape)
         for field in self._masks():
             q, Mq, _ = cholqr(smooth[field], restricted(mass, field))
             Q[field, : q.shape[1]] = q
-            right[field] -= q @ (Mq.T @ right[field])
-            left[field] -= Mq @ (q.T @ left[field])
+            right[field] -= q @ rows.inner(Mq, right[field])
+            left[field] -= Mq @ rows.inner(q, left[field])
         exact, rest = mass.apply(Q) * product(Q), left * product(right)
         return self.sums(exact.sum(axis=1) + rest.mean(axis=1))
 
@@ -110,8 +136,11 @@ class Fields:
 
 def labels_of(mass: Definite, L: Definite) -> Indices:
     """The field of each unknown, as far as a mass and a weight show them."""
-    if hasattr(L, "labels"):  # in time, where the mass keeps all steps apart
-        return L.labels
+    labels = getattr(L, "labels", None)
+    if labels is not None:  # in time or over ranks, where the mass does not show them
+        return labels
+    if is_spread():
+        return np.zeros(mass.size, int)
     weight = L.other if isinstance(L, DefiniteInverse) else L
     entries = mass.matrix, weight.A if isinstance(weight, Squared) else weight.matrix
     patterns = [sp.csr_array(A) for A in entries if A is not None]
@@ -127,10 +156,5 @@ def labels_of(mass: Definite, L: Definite) -> Indices:
 
 def sums(labels: Indices, values: Array) -> Array:
     """The sum of the values that have each label."""
-    return np.bincount(labels, values).astype(float)
-
-
-def scaled(matrix: Matrix, factors: Array) -> Matrix:
-    """The matrix with each row and each column multiplied by its factor."""
-    diagonal = sp.diags_array(factors)
-    return sp.csr_array(diagonal @ matrix @ diagonal)
+    count = int(rows.largest(labels.astype(float))) + 1
+    return rows.total(np.bincount(labels, values, count).astype(float))

@@ -9,6 +9,7 @@ from .._discrepancy import Discrepancy
 from .._optimizer.bounds import Box
 from .._optimizer.reduced import Linearization
 from .._optimizer.state import Newton
+from .._runtime import rows
 from .._runtime.errors import ConvergenceError, NotFiniteError
 from .._runtime.rows import column_dots
 from .._runtime.types import Array
@@ -70,7 +71,7 @@ class FirstOrder:
         z, lower, upper = (x[:, None] for x in (self.at.z, self.box.lower, self.box.upper))
         is_pulled = np.where(gradients < 0, z == lower, z == upper) & (lower < upper)
         lifts = -(self.at.units**2) * gradients * is_pulled
-        if not lifts.any():
+        if not rows.some(lifts):
             return lifts
         curvatures = column_dots(lifts, self.at.hessian(lifts))
         lifts *= -column_dots(lifts, gradients) / np.where(curvatures > 0, curvatures, np.inf)
@@ -89,4 +90,4 @@ class FirstOrder:
 
 
 def _warn(cause: str) -> None:
-    warnings.warn(f"The risk is of first order, but typical draws {cause}. {CURE}", stacklevel=4)
+    warnings.warn(f"The risk is of first order, but typical draws {cause}. {CURE}", stacklevel=5)

@@ -7,8 +7,9 @@ import numpy as np
 from .._discrepancy import Discrepancy
 from .._inputs import checks
 from .._optimizer.optimum import Optimum, as_sensitivity, box_of, linearization_of
-from .._runtime import memory
+from .._runtime import memory, rows
 from .._runtime.progress import progress_bar
+from .._runtime.ranks import collective
 from .._runtime.rows import as_divisor, column_dots
 from .._runtime.threads import limited
 from .._runtime.types import Array, Seed
@@ -66,6 +67,7 @@ class Risk:
         )
 
 
+@collective
 def risk(
     sensitivity: Optimum | Sensitivity,
     weights: Weights,
@@ -103,7 +105,7 @@ def risk(
     sensitivity = for_many_solves(sensitivity, DRAW_ERROR)
     L, precision = weights.operators(m, n)
     L_inv_g = L.solve(g[:, None])
-    g_L_inv_g, z = float(g @ L_inv_g[:, 0]), sensitivity.control
+    g_L_inv_g, z = float(rows.inner(g, L_inv_g[:, 0])), sensitivity.control
     squares, losses, variance, by_slope = np.empty(samples), np.empty(samples), np.zeros(n), 0.0
     test = None
     if isinstance(given, Optimum):
@@ -111,7 +113,7 @@ def risk(
     with limited(None), progress_bar(progress, "risk", "draw", total=samples) as bar:
         for start in range(0, samples, BATCH):
             width = min(BATCH, samples - start)
-            values = L.inverse_root(rng.standard_normal((m, width)))
+            values = L.inverse_root(rows.noise(rng, m, width))
             slopes = np.sqrt(g_L_inv_g) * precision.draw(width, rng)
             theta, batch = np.vstack([values, slopes]), slice(start, start + width)
             moves, pushes = moves_and_pushes(sensitivity, theta)
@@ -140,7 +142,7 @@ def risk(
         offset_share=float(np.clip(1 - by_slope / as_divisor(losses.sum()), 0, 1)),
         draws=draws,
         samples=samples,
-        _norm=float(np.sqrt(z @ M_z.apply(z[:, None])[:, 0])),
+        _norm=float(np.sqrt(rows.inner(z, M_z.apply(z[:, None])[:, 0]))),
     )
 
 

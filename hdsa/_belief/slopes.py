@@ -1,13 +1,14 @@
 """Two guesses at Gamma^-1, which says how fast a discrepancy changes with the control."""
 
 import numpy as np
-import scipy.sparse as sp
 
+from .._inputs.spread import as_sparse, scaled
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._optimizer.reduced import Linearization
+from .._runtime import rows
 from .._runtime.rows import as_divisor, column_dots, probes
 from .._runtime.types import Array, Indices, Matrix, OperatorLike
-from .fields import scaled, sums
+from .fields import sums
 
 RIDGE = 1e-14  # of the largest eigenvalue: definite on paper, and too little to change a result
 ABSENT = 1e-6  # of its answer to noise: a field this small is zero by symmetry, and has no scale
@@ -43,7 +44,8 @@ class ThroughState(Definite):
             return sums(fields, x * mass.apply(x[:, None])[:, 0])
 
         # How far the control is from where the regularization wants it.
-        move = at.preconditioner()(at.J_z[:, None]) * at.is_regularized
+        R = at.regularizer
+        move = np.zeros((len(at.z), 1)) if R is None else R.solve(at.J_z[:, None])
         effect, noise = at.tangent(np.hstack([move, abs(move) * probes(len(move))])).T
         scales = np.max([squares(x) for x in (variation, effect, sizes)], axis=0)
         is_present = scales > ABSENT**2 * squares(noise)
@@ -51,7 +53,7 @@ class ThroughState(Definite):
         self.roots = np.sqrt(weights)[fields, None]
 
         x = at.units**2 * self.apply(at.units * probes(len(move)))
-        largest = float(column_dots(x, self.apply(x))[0] / as_divisor(np.sum((x / at.units) ** 2)))
+        largest = float(column_dots(x, self.apply(x))[0] / as_divisor(rows.norm(x / at.units) ** 2))
         super().__init__(self.apply, "control_precision", at.units / np.sqrt(as_divisor(largest)))
         self.ridge = RIDGE / self.units**2 * (1 if largest > 0 else RIDGE)
 
@@ -69,7 +71,7 @@ def by_reach(M_z: Definite, smoothing: Matrix, reaches: Array) -> OperatorLike |
         if smoothing is not None:
             raise ValueError("control_stiffness needs the sensitivity's control_mass as a matrix.")
         return lambda x: M_z.apply((x / reaches)[:, None])[:, 0] / reaches
-    mass = scaled(sp.csr_array(M_z.matrix), 1 / reaches)
+    mass = scaled(as_sparse(M_z.matrix), 1 / reaches)
     if smoothing is None:
         return mass
     E = DefiniteMatrix(mass + scaled(smoothing, 1 / reaches), "control_stiffness", solves=True)

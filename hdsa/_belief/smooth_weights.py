@@ -8,6 +8,8 @@ import numpy as np
 from .._inputs import checks
 from .._linalg.operators import Definite
 from .._optimizer.optimum import Optimum, OptimumSensitivity, linearization_of
+from .._runtime import rows
+from .._runtime.ranks import collective
 from .._runtime.threads import limited
 from .._runtime.types import Array, Mask, Matrix, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity
@@ -20,6 +22,7 @@ from .values import Run, SmoothWeight, WeightInTime
 CONTROL_SHARE = 0.2  # of length; at the whole length, a second run can make an update worse
 
 
+@collective
 def smooth_weights(
     sensitivity: Optimum | Sensitivity,
     state_mass: OperatorLike | None = None,
@@ -165,22 +168,22 @@ def _warn_if_loose(is_loose: Mask, stiffness: str, length: str) -> None:
             f"{stiffness} does not couple neighbouring cells in the field of unknown "
             f"{is_loose.argmax()}, so {length} cannot smooth it and the risk follows the mesh. For "
             "a discontinuous field, add the jumps between cells to it, as WeakForm does.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
 def _reaches(reach: Numbers | None, z: Array, M_z: Definite) -> Array:
     if reach is None:
-        reach = np.sqrt(z @ M_z.apply(z[:, None])[:, 0])
+        reach = np.sqrt(rows.inner(z, M_z.apply(z[:, None])[:, 0]))
         if reach == 0:
             raise ValueError(
                 "The optimum is zero, so its norm cannot serve as reach. Pass reach, the norm of a "
                 "move of the control that would change the model's error by its own size."
             )
     reaches = checks.vector(reach, "reach")
-    if len(reaches) not in (1, len(z)):
+    if rows.some(len(reaches) not in (1, len(z))):
         raise ValueError(f"reach has length {len(reaches)}. Pass one number, or {len(z)}.")
-    checks.positive(reaches.min(), "reach")
+    checks.positive(rows.smallest(reaches), "reach")
     return np.broadcast_to(reaches, len(z)).copy()
 
 
@@ -191,9 +194,9 @@ def _control_smoothing(K_z: Numbers | None, length: float | None, lengths: Array
             raise ValueError("control_length has no effect without control_stiffness. Pass both.")
         return None
     if length is None:
-        if not lengths.any():
+        if not rows.some(lengths):
             raise ValueError("Pass control_length: the state has no length to take it from.")
-        length = CONTROL_SHARE * lengths[lengths > 0].min()
+        length = CONTROL_SHARE * rows.smallest(lengths[lengths > 0])
     length = checks.positive(length, "control_length", or_zero=True)
     K = stiffness(K_z, "control_stiffness", n)
     if length > 0:

@@ -4,10 +4,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from .._inputs.spread import Spread, scaled
 from .._linalg import krylov
 from .._linalg.cholesky import cholesky
 from .._linalg.lu import LU
-from .._linalg.operators import Definite, DefiniteInverse
+from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
 from .._linalg.squared import Squared
 from .._runtime.types import Array, Matrix, Product
 from .values import WeightInTime
@@ -22,7 +23,9 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
         factors = cholesky(M.matrix + ratio * L.matrix, NAME)
         return lambda D: factors.solve(M.apply(D))
     if M.matrix is not None and isinstance(L, WeightInTime):
-        return _smoother_in_time(L, M, ratio)
+        return _by_cg(L, M, ratio, _nearly_solve_in_time(L, M.matrix, ratio))
+    if isinstance(M.matrix, Spread) and isinstance(L, Squared):
+        return _by_cg(L, M, ratio, _nearly_solve(L, M.matrix, ratio))
     if M.matrix is not None and isinstance(L, Squared):
         solve = _with_squared(L, M.matrix, ratio)
         return lambda D: solve(M.apply(D))
@@ -30,10 +33,22 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
         return lambda D: L.solve(
             krylov.solve(lambda X: L.solve(X) + ratio * M.solve(X), D, NAME, 1 / M.units, M.apply)
         )
+    return _by_cg(L, M, ratio, None)
+
+
+def _by_cg(L: Definite, M: Definite, ratio: float, precondition: Product | None) -> Product:
     units = (M.units**-2 + ratio * L.units**-2) ** -0.5
     return lambda D: krylov.solve(
-        lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME, units
+        lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME, units, precondition
     )
+
+
+def _nearly_solve(L: Squared, M: Matrix, ratio: float) -> Product:
+    """M + ratio E N^-1 E lies within a factor 2 of ratio F N^-1 F, for F = E + a multiple of N."""
+    N = L.M.matrix
+    F = L.A + scaled(N, (M.diagonal() / (ratio * N.diagonal())) ** 0.25)
+    solve = DefiniteMatrix(F, NAME, solves=True).solve
+    return lambda R: solve(N @ solve(R)) / ratio
 
 
 def _with_squared(L: Squared, mass: Matrix, ratio: float) -> Product:
@@ -53,15 +68,15 @@ def _with_squared(L: Squared, mass: Matrix, ratio: float) -> Product:
     return solve
 
 
-def _smoother_in_time(L: WeightInTime, M: Definite, ratio: float) -> Product:
-    """By CG. Each frequency in time has a problem in space alone, and these precondition it."""
+def _nearly_solve_in_time(L: WeightInTime, M: Matrix, ratio: float) -> Product:
+    """Each frequency in time has a problem in space alone."""
     count, size = L.time.size, L.space.size
-    M_x, steps = M.matrix[:size, :size], M.matrix.diagonal()[::size] / M.matrix.diagonal()[0]
+    M_x, steps = M[:size, :size], M.diagonal()[::size] / M.diagonal()[0]
     root = L.time.inverse_root(np.eye(count)) * np.sqrt(steps)[:, None]
     axes, deviations, _ = la.svd(root)
     axes /= np.sqrt(steps)[:, None]  # orthonormal in the steps, and L.time is diagonal on them
     levels = np.round(np.log(ratio / deviations**2) / np.log(ALIKE))
-    solvers = {level: _with_squared(L.space, M_x, ALIKE**level) for level in np.unique(levels)}
+    solvers = {level: _nearly_solve(L.space, M_x, ALIKE**level) for level in np.unique(levels)}
 
     def in_space(R: Array) -> Array:
         X = R.reshape(size, count, -1).copy()
@@ -73,7 +88,4 @@ def _smoother_in_time(L: WeightInTime, M: Definite, ratio: float) -> Product:
     def precondition(R: Array) -> Array:
         return (axes @ L.each(axes.T.__matmul__, in_space, R).reshape(count, -1)).reshape(R.shape)
 
-    units = (M.units**-2 + ratio * L.units**-2) ** -0.5
-    return lambda D: krylov.solve(
-        lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME, units, precondition
-    )
+    return precondition

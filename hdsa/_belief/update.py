@@ -7,17 +7,19 @@ import numpy as np
 from .._cholqr import cholqr
 from .._discrepancy import Discrepancy
 from .._inputs import checks
+from .._inputs.spread import scaled
 from .._linalg.operators import Definite, DefiniteMatrix, definite
 from .._optimizer.optimum import Optimum, as_sensitivity
-from .._runtime import memory
+from .._runtime import memory, rows
 from .._runtime.progress import progress_bar
+from .._runtime.ranks import collective, require_same
 from .._runtime.rows import probes
 from .._runtime.threads import limited
 from .._runtime.types import Array, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity, for_many_solves
 from .._weights import Weights
 from .domain import attribute
-from .fields import labels_of, scaled, sums
+from .fields import labels_of, sums
 from .risk import DRAW_ERROR
 from .smoothing import smoother
 
@@ -51,7 +53,7 @@ class Update:
     ) -> None:
         self._sensitivity, self._mass, self._noise = sensitivity, mass, noise
         self._L, self._precision = weights.operators(*sensitivity.shape)
-        self._runs = Z.shape[1]
+        self._runs, self.row_comm = Z.shape[1], sensitivity.row_comm
         # In the features (1, Q' Gamma^-1 (z - z-bar)), delta has independent N(0, L^-1)
         # coefficients. The SVD rotates them so that each is measured by one mix of the runs.
         steps = Z - sensitivity.control[:, None]
@@ -75,6 +77,7 @@ class Update:
         )
         self.control: Array = self._mean.copy()
 
+    @collective
     def sample(self, count: int, rng: Seed = None, *, progress: bool = True) -> Array:
         """Draw controls from the posterior, as the columns of an (n, count) array."""
         count, generator = checks.integer(count, "count", 1), checks.generator(rng)
@@ -95,24 +98,22 @@ class Update:
     def _scatter(self, count: int, rng: np.random.Generator) -> Array:
         """Discrepancies about the mean: a draw from the prior, less what its data would reveal."""
         m, g = self._sensitivity.shape[0], self._sensitivity.objective_gradient
-        draws = np.array(
-            [self._L.inverse_root(rng.standard_normal((m, count))) for _ in self._rotation]
-        )
+        draws = np.array([self._L.inverse_root(rows.noise(rng, m, count)) for _ in self._rotation])
         for draw, scale, smooth in zip(draws, self._scales, self._smoothers, strict=False):
-            error = self._mass.inverse_root(rng.standard_normal((m, count)))
+            error = self._mass.inverse_root(rows.noise(rng, m, count))
             draw -= smooth(draw + np.sqrt(self._noise) / scale * error)
-        if not g.any():
+        if not rows.some(g):
             return self._change(draws, 0.0)
         # In directions that no run has explored, the slope of delta keeps its prior.
         slopes = self._precision.draw(count, rng)
-        slopes = slopes - self._PQ @ (self._Q.T @ slopes)
-        return self._change(draws, np.sqrt(g @ self._L.solve(g[:, None])) * slopes)
+        slopes = slopes - self._PQ @ rows.inner(self._Q, slopes)
+        return self._change(draws, np.sqrt(rows.inner(g, self._L.solve(g[:, None]))) * slopes)
 
     def _change(self, coefficients: Array, unexplored: Array | float) -> Array:
         """Values and slopes of discrepancies, from rotated coefficients (features, m, count)."""
         values = np.tensordot(self._rotation[0], coefficients, 1)
         slopes = self._PQ @ (
-            self._rotation[1:] @ (self._sensitivity.objective_gradient @ coefficients)
+            self._rotation[1:] @ rows.total(self._sensitivity.objective_gradient @ coefficients)
         )
         return np.vstack([values, slopes + unexplored])
 
@@ -120,6 +121,7 @@ class Update:
         return f"<Update: {len(self.control)} controls, runs {self._runs}, noise {self._noise:g}>"
 
 
+@collective
 def update(
     sensitivity: Optimum | Sensitivity,
     weights: Weights,
@@ -159,6 +161,7 @@ def update(
     m, n = sensitivity.shape
     Z = checks.columns(controls, "controls", n)
     D = checks.columns(discrepancies, "discrepancies", m)
+    require_same((Z.shape[1], D.shape[1]), "The number of runs")
     if Z.shape[1] != D.shape[1]:
         raise ValueError(
             f"controls has {Z.shape[1]} columns and discrepancies has {D.shape[1]}. "
@@ -171,12 +174,13 @@ def update(
     noise = checks.positive(noise, "noise")
     result = Update(sensitivity, weights, Z, D, mass, noise)
     lower, upper = sensitivity.bounds
-    outside = np.sum((result.control < lower) | (result.control > upper))
+    outside = rows.count((result.control < lower) | (result.control > upper))
     if outside:
         warnings.warn(
-            f"The linear update takes {outside} of {n} controls across their bounds, where it no "
-            "longer holds. Use optimize(optimum, discrepancy=update.discrepancy).",
-            stacklevel=2,
+            f"The linear update takes {outside} of {rows.length(n)} controls across their "
+            "bounds, where it no longer holds. Use "
+            "optimize(optimum, discrepancy=update.discrepancy).",
+            stacklevel=3,
         )
     return result
 

@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
+from .._inputs.spread import plus_diagonal, scaled
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.squared import Squared
+from .._runtime.ranks import is_spread
 from .._runtime.types import Array, Mask, Matrix, Product
 from .domain import Domain
-from .fields import scaled
 
 ON_FIXED = 1e-20  # the share of its size that a draw keeps on a fixed unknown; L must be finite
 CONSTANT = 1e-9  # a run whose d'Kd is this small beside the terms of that sum has no length
@@ -72,19 +73,21 @@ class SmoothWeight(Squared):
         M, fields = domain.mass.matrix, domain.fields
 
         def uncoupled(A: Matrix) -> Matrix:  # the fixed unknowns from the others
-            return scaled(A, free.astype(float)) + sp.diags_array(A.diagonal() * ~free)
+            return plus_diagonal(scaled(A, free.astype(float)), A.diagonal() * ~free)
 
         def N(factors: Array) -> DefiniteMatrix:
             matrix = scaled(uncoupled(M), np.where(free, factors, ON_FIXED * factors))
             return DefiniteMatrix(matrix, "state_mass", solves=False)
 
         E = uncoupled(M + scaled(domain.stiffness, lengths))
-        wanted, unscaled = fields.sums(sizes * (M @ sizes)), Squared(E, N(sizes))
+        super().__init__(E, N(sizes))
+        wanted = fields.sums(sizes * (M @ sizes))
         wanted *= domain.volumes / fields.sums(M @ np.ones(len(free)))  # 1 for nodal elements
-        found = fields.mean_squares(unscaled.solve, domain.mass, rng)
+        found = fields.mean_squares(self.solve, domain.mass, rng, domain.keys)
         can_move = fields.sums(free.astype(float)) > 0
         factors = np.sqrt(wanted / np.where(can_move, found, wanted))
-        super().__init__(E, N(sizes * factors[fields.labels]))
+        self.rescale(N(sizes * factors[fields.labels]))
+        self.labels = fields.labels if is_spread() else None
 
 
 class WeightInTime(Definite):

@@ -12,8 +12,9 @@ import numpy as np
 from .._linalg.learning import Learning
 from .._linalg.subspace import embedded
 from .._randomized import triplets
+from .._runtime import rows
 from .._runtime.errors import NotDefiniteError
-from .._runtime.rows import EPS, as_divisor, column_dots, mixed, orthonormalizer
+from .._runtime.rows import EPS, as_divisor, column_dots, inner, mixed, orthonormalizer
 from .._runtime.types import Array
 from .shared_form import SharedForm
 
@@ -44,7 +45,7 @@ class Davidson:
         self.form, self.rank, self.block, self.rng = form, rank, block, rng
         self.H, self.M = Learning(form.hessian, CERTAIN), form.free_mass
         limit = capacity(form.dimension, rank, block)
-        self.held = [np.empty((form.dimension, limit), order="F") for _ in range(4)]
+        self.held = [np.empty((self.M.size, limit), order="F") for _ in range(4)]
         self.T, self.size = np.zeros((limit, limit)), 0  # T = V' G V
         self.steps = 1  # of CG in each rough solve
         self._expand(self._noise(block))
@@ -72,7 +73,7 @@ class Davidson:
             Y = Y[:, is_open]
             if self.size < wanted:  # the Krylov space may close before it holds enough modes
                 Y = np.hstack(
-                    [Y, self._noise(min(1, self.block - Y.shape[1]) if Y.size else self.block)]
+                    [Y, self._noise(min(1, self.block - Y.shape[1]) if Y.shape[1] else self.block)]
                 )
             if self.size + Y.shape[1] > len(self.T) < self.form.dimension:
                 S = self._restart(S, previous)
@@ -80,7 +81,7 @@ class Davidson:
             self._expand(Y)
 
     def _noise(self, count: int) -> Array:
-        return self.M.units * self.rng.standard_normal((self.form.dimension, count))
+        return self.M.units * rows.noise(self.rng, self.M.size, count)
 
     def _basis(self) -> list[Array]:
         """V, W, G V and H W."""
@@ -101,7 +102,7 @@ class Davidson:
         V, _, GV, HW = self._basis()
         scale = as_divisor(abs(values[0]))
         R = mixed(GV, S[:, window] / scale) - mixed(HW, S[:, window] * values[window] / scale)
-        noise = V.T @ R  # zero, if the products are exact
+        noise = inner(V, R)  # zero, if the products are exact
         is_noisy = abs(noise).max(initial=0) > NEGLIGIBLE * tol
         Y = self._rough(R - mixed(HW, noise) if is_noisy else R)
         goal = MARGIN * tol * np.sqrt(np.maximum(values[window] / scale, 0))
@@ -113,10 +114,10 @@ class Davidson:
     def _expand(self, Y: Array) -> None:
         """Add the vectors v whose w is about Y."""
         V, W, _, HW = self._basis()
-        Y = Y - mixed(W, W.T @ self.M.apply(Y))
+        Y = Y - mixed(W, inner(W, self.M.apply(Y)))
         Y = mixed(Y, orthonormalizer(Y, self.M.apply(Y), DEPENDENT)[:, : len(self.T) - self.size])
         new = self._rough(self.M.apply(Y))
-        new = new - mixed(V, HW.T @ new)  # makes its w orthogonal to W, before the product
+        new = new - mixed(V, inner(HW, new))  # makes its w orthogonal to W, before the product
         W_new = self.M.solve(self.H.apply(new))
         error = np.median(self._norms(W_new - Y))
         if error > ROUGH:
@@ -129,7 +130,7 @@ class Davidson:
         V, W, _, _ = self._basis()
         for _sweep in range(2):
             MW = self.M.apply(W_new)
-            along, sizes = W.T @ MW, np.sqrt(column_dots(W_new, MW))
+            along, sizes = inner(W, MW), np.sqrt(column_dots(W_new, MW))
             if (abs(along) > ORTHOGONAL * sizes).any():
                 new, W_new = new - mixed(V, along), W_new - mixed(W, along)
             rotation = orthonormalizer(W_new, self.M.apply(W_new), DEPENDENT)
@@ -141,7 +142,7 @@ class Davidson:
         for X, part in zip(self.held, (new, W_new, G_new, self.H.apply(W_new)), strict=True):
             X[:, places] = part
         self.size = places.stop
-        self.T[: self.size, places] = self.held[0][:, : self.size].T @ G_new
+        self.T[: self.size, places] = inner(self.held[0][:, : self.size], G_new)
         self.T[places, : self.size] = self.T[: self.size, places].T
 
     def _B(self, theta: Array) -> Array:
@@ -173,7 +174,7 @@ class Davidson:
         V, Q, GV, HW = (X @ S for X in self._basis())
         loads = -self._B_transposed(V)  # F'^T M w, since H v = M w
         sigma, W, theta = triplets(form, embedded(Q, form.free), loads)
-        rotation, scale = Q.T @ self.M.apply(W[form.free]), as_divisor(sigma[0])
+        rotation, scale = inner(Q, self.M.apply(W[form.free])), as_divisor(sigma[0])
         # Each column is H (F' theta - sigma w). One new product with a mix of them is their test.
         R = GV @ (rotation / np.maximum(sigma, EPS * scale)) - HW @ (rotation * sigma)
 

@@ -13,7 +13,8 @@ from .._randomized import as_modes, triplets
 from .._runtime import memory
 from .._runtime.errors import ConvergenceError
 from .._runtime.progress import progress_bar
-from .._runtime.rows import EPS, as_divisor, column_dots
+from .._runtime.ranks import collective
+from .._runtime.rows import EPS, as_divisor, column_dots, inner
 from .._runtime.team import Team
 from .._runtime.types import Array, Communicator, Seed
 from .._sensitivity import Sensitivity
@@ -32,6 +33,7 @@ Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, the loads o
 Report = Callable[[int], object]  # is told how many modes seem to have converged
 
 
+@collective
 def gsvd(
     sensitivity: Optimum | Sensitivity,
     weights: Weights,
@@ -124,7 +126,7 @@ def _by_lanczos(
 ) -> Found:
     Q, loads, AQ = lanczos.leading_subspace(form, rank, block, tol, rng, report)
     sigma, W, theta = triplets(form, Q, loads)
-    rotation = Q.T @ form.M_z.apply(W)
+    rotation = inner(Q, form.M_z.apply(W))
     image = AQ @ (rotation / np.maximum(sigma, EPS * as_divisor(sigma[0])))
     # F' theta = A w / sigma is known from Lanczos. It stands if new products with random mixes
     # of the modes reproduce it; with noisy solves or tiny values, each product is taken anew.
@@ -170,7 +172,7 @@ def _polished(form: SharedForm, start: Found, tol: float) -> Found:
         Q, MQ, _ = form.orthonormal_controls(image)
         loads = form.adjoint(MQ)
         sigma, W, theta = triplets(form, Q, loads)
-        loads, image = loads @ (MQ.T @ W), form.forward(theta)
+        loads, image = loads @ inner(MQ, W), form.forward(theta)
 
 
 def _relative(form: SharedForm, X: Array, sigma: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._runtime.rows import EPS, as_divisor
+from .._runtime.rows import EPS, as_divisor, inner, noise
 from .._runtime.types import Array
 from .shared_form import SharedForm
 
@@ -35,7 +35,7 @@ def leading_subspace(
     m, n, limit = form.m, form.n, capacity(form.dimension, rank, block)
     Q, loads = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
     T = np.zeros((limit, limit))  # Q' M_z A Q
-    new, M_new, _ = form.orthonormal_controls(form.M_z.units * rng.standard_normal((n, block)))
+    new, M_new, _ = form.orthonormal_controls(form.M_z.units * noise(rng, n, block))
     size = restarts = converged = next_check = 0
     last = slice(0, 0)
     while True:
@@ -79,24 +79,24 @@ def _next_block(
     if room < image.shape[1]:
         return _last_block(form, Q, image, rng)
     head = np.zeros((Q.shape[1], image.shape[1]))
-    head[recent:] = Q[:, recent:].T @ mass.apply(image)
+    head[recent:] = inner(Q[:, recent:], mass.apply(image))
     rest = image - Q[:, recent:] @ head[recent:]
     new, M_new, R = form.orthonormal_controls(rest)
-    overlap = Q.T @ M_new
+    overlap = inner(Q, M_new)
     new, M_new = _orthogonalized(form, Q, new, overlap, rng)
-    return new, M_new, head + overlap @ R, M_new.T @ rest
+    return new, M_new, head + overlap @ R, inner(M_new, rest)
 
 
 def _last_block(
     form: SharedForm, Q: Array, image: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """The same, if what is left of the space is narrower than the block: any basis will do."""
-    new = M_new = form.M_z.units * rng.standard_normal((form.n, form.dimension - Q.shape[1]))
-    if new.size:
+    new = M_new = form.M_z.units * noise(rng, form.n, form.dimension - Q.shape[1])
+    if new.shape[1]:
         new, M_new, _ = form.orthonormal_controls(new)
-        new, M_new = _orthogonalized(form, Q, new, Q.T @ M_new, rng)
-    head = Q.T @ form.M_z.apply(image)
-    return new, M_new, head, M_new.T @ (image - Q @ head)
+        new, M_new = _orthogonalized(form, Q, new, inner(Q, M_new), rng)
+    head = inner(Q, form.M_z.apply(image))
+    return new, M_new, head, inner(M_new, image - Q @ head)
 
 
 def _orthogonalized(
@@ -111,9 +111,9 @@ def _orthogonalized(
         # The Krylov space has closed in some direction, so fresh ones take its place.
         lost = abs(R.diagonal()) < LOST
         if lost.any():
-            new[:, lost] = form.M_z.units * rng.standard_normal((form.n, lost.sum()))
+            new[:, lost] = form.M_z.units * noise(rng, form.n, int(lost.sum()))
             new, M_new, _ = form.orthonormal_controls(new)
-        overlap = Q.T @ M_new
+        overlap = inner(Q, M_new)
     return new, M_new
 
 
@@ -125,5 +125,5 @@ def _ritz(T: Array, tail: Array, rank: int, tol: float) -> tuple[Array, Array, i
     residuals = np.linalg.norm(tail / scale @ S[-tail.shape[1] :, :rank], axis=0)
     # A residual r of sigma^2 is r / sigma of sigma. Asymmetry shows the noise in the products.
     goal = MARGIN * tol * np.sqrt(np.maximum(values[:rank] / scale, 0))
-    noise = np.linalg.norm((T - T.T) / scale @ S[:, :rank], axis=0)
-    return values, S, int(np.sum(residuals <= goal + noise / 10 + EPS / 10))
+    asymmetry = np.linalg.norm((T - T.T) / scale @ S[:, :rank], axis=0)
+    return values, S, int(np.sum(residuals <= goal + asymmetry / 10 + EPS / 10))

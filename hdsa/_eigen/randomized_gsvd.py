@@ -9,6 +9,7 @@ from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
 from .._randomized import algorithm_1
 from .._runtime import memory
 from .._runtime.progress import Bar, progress_bar
+from .._runtime.ranks import collective
 from .._runtime.team import Team
 from .._runtime.types import Array, Communicator, Product, Seed
 from .._sensitivity import Sensitivity
@@ -16,6 +17,7 @@ from .._weights import Weights
 from .shared_form import SharedForm
 
 
+@collective
 def randomized_gsvd(
     sensitivity: Optimum | Sensitivity,
     weights: Weights,

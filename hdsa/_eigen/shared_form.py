@@ -8,6 +8,7 @@ import numpy as np
 
 from .._inputs import checks
 from .._linalg.operators import Definite, DefiniteInverse
+from .._runtime import rows
 from .._runtime.rows import probes
 from .._runtime.team import Team
 from .._runtime.types import Array, Checked, Product
@@ -89,11 +90,12 @@ class SharedForm(KroneckerForm):
 
     def checked_rank(self, rank: object) -> int:
         """A number of modes that this problem has."""
-        rank = checks.integer(rank, "rank", 1, self.n)
+        n = rows.length(self.n)
+        rank = checks.integer(rank, "rank", 1, n)
         if rank > self.dimension:
             raise ValueError(
                 f"rank is {rank}, but only {self.dimension} controls are free to move, since "
-                f"{self.n - self.dimension} sit on a bound. Each free control gives one mode."
+                f"{n - self.dimension} sit on a bound. Each free control gives one mode."
             )
         return rank
 

@@ -6,20 +6,26 @@ from typing import cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._runtime.ranks import agreed, is_petsc
 from .._runtime.rows import probes
-from .._runtime.types import Array, Product
+from .._runtime.types import Array, Matrix, Product
 from . import checks
+from .spread import adopted
 
 _SUM = type(aslinearoperator(np.eye(1)) + aslinearoperator(np.eye(1)))
 
 
 def is_callback(value: object) -> bool:
     """Whether this is the user's code and not the user's numbers."""
+    if is_petsc(value):  # its call is a solve or a product
+        mat: Matrix = cast(Matrix, value).getOperators()[0] if is_petsc(value, "KSP") else value
+        return is_petsc(mat, "Mat") and not mat.getType().endswith(("aij", "dense"))
     return callable(value) or hasattr(value, "matvec")
 
 
 def guarded(value: object, name: str, shape: tuple[int, int], adjoint: bool = False) -> Product:
     """Call the user's code on copies, and check and copy each result before the next call."""
+    value = adopted(value)
     checks.require_shape(getattr(value, "shape", shape), name, shape)
     no_adjoint = f"{name} has no adjoint. Pass a matrix, or a LinearOperator with rmatvec."
     if adjoint:
@@ -34,6 +40,7 @@ def guarded(value: object, name: str, shape: tuple[int, int], adjoint: bool = Fa
     if not (isinstance(value, LinearOperator) and _takes_blocks(many, width)):
         many = None
 
+    @agreed
     def product(X: Array) -> Array:
         try:
             if many is not None and X.shape[1] > 1:

@@ -1,21 +1,28 @@
 """The one place where input is coerced and checked. Arrays come back as float64 copies."""
 
 import copy
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._runtime import rows
 from .._runtime.errors import NotDefiniteError, NotFiniteError
+from .._runtime.ranks import agreed, is_petsc, is_spread, require_same, row_comm
 from .._runtime.rows import EPS, column_dots, largest_ratio
 from .._runtime.types import Array, Mask, Matrix, Product, Seed
+from .spread import Spread, adopted
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
 NEGATIVE = -1e-3  # an eigenvalue of a matrix of cosines that no inexact inner solve explains
 
 
+@agreed
 def numbers(value: object, name: str) -> Matrix:
     """Real, finite numbers, as an array or in CSR format."""
+    if is_petsc(value, "Vec"):
+        value = cast(Matrix, value).array_r
     # scipy.io.loadmat wraps the fields of a struct in 1 x 1 object arrays.
     while isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
         value = value.item()
@@ -57,27 +64,34 @@ def dense(array: Matrix) -> Array:
     return array.toarray() if sp.issparse(array) else array
 
 
+@agreed
 def vector(value: object, name: str, size: int | None = None) -> Array:
     """A 1-D array, from a row, a column or a plain vector."""
     array = numbers(value, name)
     length = int(np.prod(array.shape))
-    if length == 0 or length != max(array.shape, default=1) or size not in (None, length):
+    if (
+        (length == 0 and not is_spread())
+        or length != max(array.shape, default=1)
+        or size not in (None, length)
+    ):
         wanted = "a non-empty vector" if size is None else f"a vector of length {size}"
         raise ValueError(f"{name} has shape {array.shape}. Pass {wanted}.")
     return dense(array).ravel()
 
 
+@agreed
 def columns(value: object, name: str, size: int) -> Array:
     """One or more vectors of the given size, as the columns of an array."""
     array = dense(numbers(value, name))
     shape = array.shape
-    if array.ndim < 2 or array.shape == (1, size):
+    if array.ndim < 2 or (array.shape == (1, size) and size != 1):
         array = array.reshape(-1, 1)
-    if array.ndim != 2 or len(array) != size or not array.size:
+    if array.ndim != 2 or len(array) != size or not array.shape[1]:
         raise ValueError(f"{name} has shape {shape}. Pass shape ({size}, runs), one run a column.")
     return array
 
 
+@agreed
 def mask(value: object, name: str, size: int) -> Mask:
     """True or False for each of `size` entries. None is False for all."""
     if value is None:
@@ -91,6 +105,7 @@ def mask(value: object, name: str, size: int) -> Mask:
     return entries == 1
 
 
+@agreed
 def selection(value: object, name: str, size: int) -> Mask:
     """A mask, from a mask or from indices. None selects nothing."""
     entries = np.asarray([] if value is None else value)
@@ -107,16 +122,21 @@ def selection(value: object, name: str, size: int) -> Mask:
     return np.isin(np.arange(size), entries)
 
 
+@agreed
 def block(value: object, name: str) -> Array:
     """A dense array of at least one row and one column."""
     array = dense(numbers(value, name))
-    if array.ndim != 2 or not array.size:
+    if array.ndim != 2 or not (array.shape[1] if is_spread() else array.size):
         raise ValueError(f"{name} has shape {array.shape}. Pass its vectors as columns.")
     return array
 
 
 def matrix(value: object, name: str, shape: tuple[int, int] | None) -> Matrix:
     """A dense or sparse matrix of the given shape, or a square one if no shape is given."""
+    if isinstance(value := adopted(value), Spread):
+        require_shape(value.shape, name, shape)
+        numbers(value @ np.ones(value.shape[1]), name)
+        return value
     array = numbers(value, name)
     if array.ndim < 2:  # a single row or column may have lost its other axis
         is_square = shape is None or shape[0] == shape[1]
@@ -131,11 +151,12 @@ def matrix(value: object, name: str, shape: tuple[int, int] | None) -> Matrix:
     return array
 
 
+@agreed
 def require_shape(actual: tuple[int, ...], name: str, shape: tuple[int, int] | None) -> None:
     """Refuse a shape that does not fit, and say so if its transpose would."""
     actual = tuple(map(int, actual))
     if shape is None:
-        if len(actual) != 2 or actual[0] != actual[1] or actual[0] == 0:
+        if len(actual) != 2 or actual[0] != actual[1] or (actual[0] == 0 and not is_spread()):
             raise ValueError(f"{name} has shape {actual}. Pass a square matrix.")
     elif actual != shape:
         cure = (
@@ -148,6 +169,21 @@ def require_shape(actual: tuple[int, ...], name: str, shape: tuple[int, int] | N
 
 def symmetric(array: Matrix, name: str) -> Matrix:
     """The symmetric part of a matrix that is symmetric up to rounding."""
+    if not isinstance(array, Spread):
+        return _symmetric_part(array, name)
+    sizes = abs(array.diagonal())
+    x, y = np.hsplit(
+        rows.probes(len(sizes), 2) / np.sqrt(np.where(sizes > 0, sizes, 1))[:, None], 2
+    )
+    product = array.__matmul__
+    require_adjoint(name, product, product, x, y)
+    return array
+
+
+@agreed
+def _symmetric_part(array: Matrix, name: str) -> Matrix:
+    if not array.shape[0]:
+        return array
     # Each entry is judged by its own row and column, so that no penalty or large unit hides it.
     sizes = array.diagonal()
     if not (sizes > 0).all():
@@ -162,11 +198,11 @@ def symmetric(array: Matrix, name: str) -> Matrix:
 
 def _sizes_without_a_diagonal(array: Matrix) -> Array:
     """A size for each row of a matrix that is not definite, and may have rows of mere noise."""
-    diagonal, rows = array.diagonal(), dense(abs(array).max(axis=1)).ravel()
-    if not rows.any():
-        return np.ones(len(rows))
-    sizes = np.maximum(rows, np.sqrt(EPS) * np.median(rows) + EPS * rows.max())
-    is_semidefinite = (diagonal >= 0).all() and not rows[diagonal == 0].any()
+    diagonal, peaks = array.diagonal(), dense(abs(array).max(axis=1)).ravel()
+    if not peaks.any():
+        return np.ones(len(peaks))
+    sizes = np.maximum(peaks, np.sqrt(EPS) * np.median(peaks) + EPS * peaks.max())
+    is_semidefinite = (diagonal >= 0).all() and not peaks[diagonal == 0].any()
     return np.where(diagonal > 0, diagonal, sizes) if is_semidefinite else sizes
 
 
@@ -180,8 +216,8 @@ def _not_symmetric(name: str, defect: float) -> ValueError:
 def require_adjoint(name: str, apply: Product, adjoint: Product, x: Array, y: Array) -> None:
     """The dot-product test, y'(Ax) = (A'y)'x. Pass the same function twice to test symmetry."""
     left, right = y * apply(x), adjoint(y) * x
-    typical = np.linalg.norm(left) + np.linalg.norm(right)  # a sum of noise has this size
-    defect = largest_ratio(abs(left.sum() - right.sum()), float(typical))
+    typical = rows.norm(left) + rows.norm(right)  # a sum of noise has this size
+    defect = largest_ratio(abs(rows.total(left.sum() - right.sum())), float(typical))
     if defect > 10 * ROUNDING:  # a single sample may exceed the typical size
         if apply is adjoint:
             raise _not_symmetric(name, defect)
@@ -193,13 +229,13 @@ def require_adjoint(name: str, apply: Product, adjoint: Product, x: Array, y: Ar
 
 def require_positive_on(X: Array, AX: Array, name: str) -> None:
     """Refuse an operator A that is not positive on the span of the columns of X."""
-    used = X.any(axis=0)
-    X, AX = X[:, used], AX[:, used]
-    X = X / abs(X).max(axis=0)
+    sizes = rows.largest(abs(X), axis=0)
+    used = sizes > 0
+    X, AX = X[:, used] / sizes[used], AX[:, used]
     energies = column_dots(X, AX)
     if (energies <= 0).any():
         raise NotDefiniteError(name)
-    cosines = X.T @ (AX / energies)  # similar to the Gram matrix scaled to a unit diagonal
+    cosines = rows.inner(X, AX / energies)  # similar to the Gram matrix scaled to a unit diagonal
     if used.any() and np.linalg.eigvals(cosines).real.min() < NEGATIVE:
         raise NotDefiniteError(name)
 
@@ -207,6 +243,7 @@ def require_positive_on(X: Array, AX: Array, name: str) -> None:
 def integer(value: object, name: str, low: int, high: int | None = None) -> int:
     """A whole number within the given bounds."""
     number = scalar(value, name)
+    require_same(number, name)
     if number != int(number) or number < low or (high is not None and number > high):
         bounds = f"of at least {low}" if high is None else f"from {low} to {high}"
         raise ValueError(f"{name} must be a whole number {bounds}, but is {number:g}.")
@@ -216,6 +253,7 @@ def integer(value: object, name: str, low: int, high: int | None = None) -> int:
 def positive(value: object, name: str, below: float = np.inf, or_zero: bool = False) -> float:
     """A positive number, less than `below`."""
     number = scalar(value, name)
+    require_same(number, name)
     if not (0 < number < below or (or_zero and number == 0)):
         wanted = "positive or zero" if or_zero else "positive"
         if below < np.inf:
@@ -224,6 +262,7 @@ def positive(value: object, name: str, below: float = np.inf, or_zero: bool = Fa
     return number
 
 
+@agreed
 def scalar(value: object, name: str) -> float:
     """One finite number, perhaps in the 1 x 1 array that MATLAB saves."""
     array = dense(numbers(value, name))
@@ -233,7 +272,13 @@ def scalar(value: object, name: str) -> float:
 
 
 def generator(rng: Seed) -> np.random.Generator:
-    """The random generator that an `rng` argument stands for."""
+    """The random generator that an `rng` argument stands for. All ranks get the same."""
+    own, comm = _generator(rng), row_comm()
+    return own if comm is None else np.random.default_rng(comm.bcast(own.integers(2**63)))
+
+
+@agreed
+def _generator(rng: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
@@ -242,6 +287,7 @@ def generator(rng: Seed) -> np.random.Generator:
         ) from None
 
 
+@agreed
 def require_type(value: object, name: str, kind: type, other: str = "") -> None:
     """Refuse, for one, arguments that were swapped."""
     if not isinstance(value, kind):

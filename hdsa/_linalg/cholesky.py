@@ -2,16 +2,20 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from .._inputs.spread import Spread
 from .._runtime.errors import NotDefiniteError
+from .._runtime.ranks import agreed
 from .._runtime.rows import EPS, largest_ratio, probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Matrix
 from . import multifrontal, stepwise, superlu
+from .petsc import SpreadCholesky
 from .sharing import Shared
 
 # The last pivot of a singular matrix is the rounding noise of all before, of either sign.
@@ -38,6 +42,13 @@ _in_use: Shared[Cholesky] = Shared()
 
 def cholesky(matrix: Matrix, name: str) -> Cholesky:
     """The factors of a dense or sparse matrix, or a NotDefiniteError that names it."""
+    if isinstance(matrix, Spread):
+        return cast(Cholesky, SpreadCholesky(matrix, name))
+    return _factorized(matrix, name)
+
+
+@agreed
+def _factorized(matrix: Matrix, name: str) -> Cholesky:
     if not (matrix.diagonal() > 0).all():
         raise NotDefiniteError(name)
     if not sp.issparse(matrix):

@@ -5,8 +5,9 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
+from .._runtime import rows
 from .._runtime.errors import ConvergenceError, NotDefiniteError
-from .._runtime.rows import EPS, column_dots
+from .._runtime.rows import EPS, column_dots, column_norms
 from .._runtime.types import Array, Product
 
 Outcome = Literal["converged", "indefinite", "unfinished"]
@@ -26,11 +27,11 @@ def conjugate_gradients(
     were positive, so that for a Newton method the result still points downhill. Residuals
     are multiplied by `units`, the typical sizes of the unknowns, before they are measured.
     """
-    scale = abs(units * B).max(axis=0)
+    scale = rows.largest(abs(units * B), axis=0)
     X = np.zeros(B.shape)
     active = np.flatnonzero(scale)
     R = B[:, active] / scale[active]
-    goal = tol * np.linalg.norm(units * R, axis=0)
+    goal = tol * column_norms(units * R)
     P, AP, curvature = np.zeros_like(R), np.zeros_like(R), np.ones(len(active))
     for _ in range(steps):
         if not active.size:
@@ -47,7 +48,7 @@ def conjugate_gradients(
         if (curvature <= 0).any():
             return X * scale, "indefinite"
         R = R - AP * length
-        going = np.linalg.norm(units * R, axis=0) > goal
+        going = column_norms(units * R) > goal
         if not going.all():
             active, goal, curvature = active[going], goal[going], curvature[going]
             R, P, AP = R[:, going], P[:, going], AP[:, going]
@@ -65,7 +66,7 @@ def solve(
 
 def most_steps(size: int) -> int:
     """Rounding takes CG past the `size` steps of theory."""
-    return 2000 + 2 * size
+    return 2000 + 2 * rows.length(size)
 
 
 def finished(X: Array, outcome: Outcome, name: str, steps: int) -> Array:
@@ -91,14 +92,14 @@ def power(apply: Product, X: Array, exponent: float, name: str) -> Array:
 
 
 def _power(apply: Product, x: Array, exponent: float, name: str) -> Array:
-    length = np.linalg.norm(x)
+    length = rows.norm(x)
     basis, diagonal, beside = [x / length], [], [0.0]
     result, checkpoint = np.zeros_like(x), 8.0
     for step in range(1, ROOT_STEPS):
         y = apply(basis[-1][:, None])[:, 0] - beside[-1] * basis[max(step - 2, 0)]
-        diagonal.append(y @ basis[-1])
+        diagonal.append(rows.inner(y, basis[-1]))
         y -= diagonal[-1] * basis[-1]
-        beside.append(float(np.linalg.norm(y)))
+        beside.append(rows.norm(y))
         exact = beside[-1] <= EPS * abs(diagonal[-1])
         if exact or step >= checkpoint:
             values, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
@@ -106,8 +107,8 @@ def _power(apply: Product, x: Array, exponent: float, name: str) -> Array:
                 raise NotDefiniteError(name)
             powers = np.maximum(values, EPS * values[-1]) ** exponent
             previous, result = result, length * (vectors @ (powers * vectors[0])) @ np.array(basis)
-            change = np.linalg.norm(result - previous)
-            if exact or change <= ROOT_TOLERANCE * np.linalg.norm(result):
+            change = rows.norm(result - previous)
+            if exact or change <= ROOT_TOLERANCE * rows.norm(result):
                 return result
             checkpoint *= 1.5
         basis.append(y / beside[-1])

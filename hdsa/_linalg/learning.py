@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._runtime import rows
 from .._runtime.errors import NotDefiniteError
-from .._runtime.rows import EPS, column_dots, column_norms, mixed, orthonormalizer
+from .._runtime.rows import EPS, column_dots, column_norms, inner, mixed, orthonormalizer
 from .._runtime.types import Array
 from . import krylov
 from .krylov import Outcome
@@ -36,7 +37,8 @@ class Learning(Definite):
         super().__init__(A.product, A.name, A.units)
         self.calls_user, self.error = A.calls_user, error
         self._precondition = A.precondition or krylov.jacobi(A.units)
-        self._capacity = min(self.size, int(np.clip(NUMBERS // self.size, 2 * RECENT, MOST)))
+        self._dimension = n = rows.length(self.size)
+        self._capacity = min(n, int(np.clip(NUMBERS // n, 2 * RECENT, MOST)))
         self._P = self._AP = np.empty((self.size, 0))
         self._taken = 0  # directions so far, including those that were dropped again
         self._scale = 0.0  # the longest step: about what the preconditioner lacks as an inverse
@@ -57,7 +59,7 @@ class Learning(Definite):
         a Newton method the result still points downhill.
         """
         B = np.asfortranarray(B)  # so that work on a few long columns runs along them
-        sizes = abs(self.units * B).max(axis=0)
+        sizes = rows.largest(abs(self.units * B), axis=0)
         result, active = np.zeros(B.shape, order="F"), np.flatnonzero(sizes)
         R = B[:, active] / sizes[active]
         X, goal = np.zeros_like(R), error * column_norms(self.units * R)
@@ -65,14 +67,14 @@ class Learning(Definite):
         for step in range(steps + 1):
             if not active.size:
                 break
-            along = new[0].T @ R
+            along = inner(new[0], R)
             X, R = X + mixed(new[0], along), R - mixed(new[1], along)
             Z = np.asfortranarray(self._precondition(R))
             slopes = column_dots(R, Z)
             if (slopes < 0).any():
                 raise NotDefiniteError("preconditioner")
             P, AP = self._known()
-            Z = Z - mixed(P, AP.T @ Z)
+            Z = Z - mixed(P, inner(AP, Z))
             rest = self._scale * Z
             result[:, active] = (X + rest) * sizes[active]
             # A small residual may hide a large error, and the more so the slower CG has been.
@@ -85,14 +87,16 @@ class Learning(Definite):
             X, R, Z = X[:, going], R[:, going], Z[:, going]
             if not active.size or step == steps:
                 break
-            if self._taken >= self._capacity == self.size:  # all is known, and steps only refine
+            if (
+                self._taken >= self._capacity == self._dimension
+            ):  # all is known, and steps only refine
                 new = self._known()
                 continue
             D, AD, is_definite = self._directions(Z)
             if not is_definite:
-                result[:, active] = (X + mixed(D, D.T @ R)) * sizes[active]
+                result[:, active] = (X + mixed(D, inner(D, R))) * sizes[active]
                 return result, "indefinite"
-            energies = np.sum((AD.T @ Z) ** 2, axis=0)
+            energies = np.sum(inner(AD, Z) ** 2, axis=0)
             self._scale = max(self._scale, *(slopes / np.where(energies > 0, energies, np.inf)))
             self._remember(D, AD)
             # Rounding brings old directions back into the residual, slowly.
@@ -110,15 +114,15 @@ class Learning(Definite):
 
     def _directions(self, Z: Array) -> tuple[Array, Array, bool]:
         """D with the span of Z and |D'AD| = I, its image, and whether A is definite there."""
-        room = self.size - min(self._taken, self._capacity)
+        room = self._dimension - min(self._taken, self._capacity)
         D = mixed(Z, orthonormalizer(Z / self.units, Z / self.units, DEPENDENT)[:, :room])
         P, AP = self._known()
-        old = AP.T @ D  # a second sweep, now that cancellation has been undone
+        old = inner(AP, D)  # a second sweep, now that cancellation has been undone
         D = D - mixed(P, old)
         AD = self.product(D)
         is_new = abs(column_dots(D, AD)) >= np.sum(old**2, axis=0)  # else the rest is noise too
         D, AD = D[:, is_new], AD[:, is_new]
-        gram = D.T @ AD
+        gram = inner(D, AD)
         lengths = np.sqrt(abs(gram.diagonal()))
         lengths[lengths == 0] = 1
         curvatures, axes = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))

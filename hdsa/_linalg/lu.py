@@ -3,20 +3,22 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._runtime.errors import ACCURACY, SingularError
+from .._inputs.spread import Spread
+from .._runtime.errors import ACCURACY, HOPELESS, SingularError
 from .._runtime.rows import EPS, largest_ratio, signed_probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Indices, Matrix, Product
 from . import multifrontal, stepwise, superlu
+from .petsc import SpreadLU
 from .scaling import power_of_two, unknown_sizes
 from .sharing import Shared
 
 GOOD = ACCURACY / 100  # a relative error of a solve that is not worth refining
-HOPELESS = 0.1  # a relative error that leaves no digit
 REFINEMENTS = 3
 NULL = 1e-12  # of its terms, in every row: what rounding leaves of A x for a null vector x
 ASSEMBLY_NOISE = 100 * EPS  # of an entry that is a sum over elements
@@ -215,8 +217,10 @@ class LU:
 _in_use: Shared[LU] = Shared()
 
 
-def shared_lu(matrix: Matrix, name: str) -> LU:
+def shared_lu(matrix: Matrix, name: str, petsc_options: dict[str, object] | None = None) -> LU:
     """The factors of a matrix: those of an equal one, if any are still in use."""
+    if isinstance(matrix, Spread):
+        return cast(LU, SpreadLU(matrix, name, petsc_options))
     return _in_use.factors(matrix, lambda A: LU(A, name))
 
 

@@ -9,11 +9,14 @@ import scipy.sparse as sp
 
 from .._inputs import checks
 from .._inputs.callbacks import guarded, is_callback
+from .._inputs.spread import Spread, adopted
+from .._runtime import rows
 from .._runtime.errors import NotDefiniteError
+from .._runtime.ranks import is_petsc
 from .._runtime.rows import probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Matrix, OperatorLike, Product, Shaped
-from . import krylov, multifrontal
+from . import krylov, multifrontal, petsc
 from .cholesky import Cholesky, cholesky
 from .fill import fills_in
 from .scaling import estimated_units
@@ -40,7 +43,10 @@ def inverse(operator: OperatorLike) -> OperatorLike:
     ----------
     operator : array, sparse matrix, LinearOperator or function of a vector
         What you have. If ``solve`` applies H^-1, pass ``reduced_hessian=hdsa.inverse(solve)``.
+        A PETSc solver stands for its matrix, with or without this.
     """
+    if is_petsc(operator, "KSP"):
+        return operator
     return operator.operator if isinstance(operator, Inverse) else Inverse(operator)
 
 
@@ -123,7 +129,7 @@ class Definite:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Columns of Gaussian noise with the covariance A."""
-        return self.root(rng.standard_normal((self.size, count)))
+        return self.root(rows.noise(rng, self.size, count))
 
     def _in_units(self, X: Array) -> Array:
         return self.units * self.product(self.units * X)
@@ -138,7 +144,7 @@ class DefiniteMatrix(Definite):
     calls_user = False
 
     def __init__(self, matrix: Matrix, name: str, solves: bool) -> None:
-        if not (matrix.diagonal() > 0).all():
+        if not rows.every(matrix.diagonal() > 0):
             raise NotDefiniteError(name)
         super().__init__(matrix.__matmul__, name, matrix.diagonal()[:, None] ** -0.5)
         self.matrix = matrix
@@ -147,12 +153,15 @@ class DefiniteMatrix(Definite):
 
     @cached_property
     def _needs_no_factors(self) -> bool:
+        if isinstance(self.matrix, Spread):
+            return self.matrix.ksp is None and self._is_plainly_definite
         return self._is_plainly_definite and fills_in(self.matrix, AFFORDABLE)
 
     @cached_property
     def _is_plainly_definite(self) -> bool:
         """CG on noise converges only if A is definite; on a mass matrix, in a few dozen steps."""
-        if not sp.issparse(self.matrix) or self.size < CHEAP_TO_FACTORIZE:
+        is_cheap = not sp.issparse(self.matrix) or rows.length(self.size) < CHEAP_TO_FACTORIZE
+        if is_cheap and not isinstance(self.matrix, Spread):
             return False
         noise = probes(self.size) / self.units
         _, outcome = krylov.conjugate_gradients(
@@ -211,7 +220,7 @@ class DefiniteInverse(Definite):
 def has_size(value: OperatorLike | Definite) -> bool:
     """Whether it can be checked without being told its size. A plain function cannot."""
     value = value.operator if isinstance(value, Inverse) else value
-    return not is_callback(value) or hasattr(value, "shape")
+    return not is_callback(value) or hasattr(value, "shape") or is_petsc(value)
 
 
 def definite(
@@ -240,6 +249,12 @@ def definite(
     if not is_callback(value):
         matrix = checks.symmetric(checks.matrix(value, name, shape), name)
         return DefiniteMatrix(matrix, name, solves)
+    if is_petsc(value, "KSP"):  # of a matrix without entries
+        ksp: Matrix = value
+        size = ksp.getOperators()[0].getLocalSize()[0] if size is None else size
+        solver = Inverse(lambda b: petsc.solve(ksp, b, name))
+        return definite(solver, name, size, solves, units)
+    value = adopted(value)
     if shape is None:
         shape = (cast(Shaped, value).shape[0],) * 2
     product = guarded(value, name, shape)
@@ -257,6 +272,8 @@ def definite(
 
 def approximate(value: OperatorLike, name: str, size: int) -> Product:
     """The product of a preconditioner. CG checks its result, so it need not be quite symmetric."""
+    if is_petsc(value, "KSP"):
+        return lambda B: petsc.solve(value, B, name)
     if isinstance(value, Inverse):
         A = definite(value.operator, name, size, solves=True)
         return A.solve_roughly if isinstance(A, DefiniteMatrix) else A.solve

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._runtime import rows
 from .._runtime.rows import probes
 from .._runtime.types import Array, Matrix, Product
 
@@ -52,12 +53,13 @@ def estimated_units(product: Product, start: Array) -> Array:
     """
     units, noise = start, probes(len(start), 3)
     for sweep in range(SWEEPS):
-        rows = abs(units * product(units * noise)).max(axis=1, keepdims=True)
-        if not rows.all():  # a singular operator, which the caller will find out
+        sizes = abs(units * product(units * noise)).max(axis=1, keepdims=True)
+        low, high = rows.smallest(sizes), rows.largest(sizes)
+        if low == 0:  # a singular operator, which the caller will find out
             break
-        if sweep == 0 and rows.max() <= BALANCED * rows.min():
-            return units / np.sqrt(np.median(rows))
-        units = units / np.sqrt(rows)
-        if abs(np.log2(rows)).max() < 1:
+        if sweep == 0 and high <= BALANCED * low:
+            return units / np.sqrt(rows.median(sizes))
+        units = units / np.sqrt(sizes)
+        if low > 1 / 2 and high < 2:
             break
     return units

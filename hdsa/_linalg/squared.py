@@ -1,14 +1,16 @@
 """A' M^-1 A, which is dense, through its sparse parts."""
 
 from copy import copy
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._inputs import checks
+from .._inputs.spread import Spread
 from .._runtime.errors import SingularError
-from .._runtime.types import Array, Matrix, Numbers
+from .._runtime.types import Array, Matrix, Numbers, Solver
 from .lu import shared_lu
 from .operators import Definite, DefiniteMatrix, Wrapper
 
@@ -45,10 +47,18 @@ class Squared(Definite):
 
     def __init__(self, A: Matrix, M: DefiniteMatrix) -> None:
         try:
-            self.A, self.M, self.lu = A, M, shared_lu(A, "A of squared")
+            self.A, self.M, self.lu = A, M, _solver_of(A)
         except SingularError as error:
             raise ValueError(str(error)) from None
-        super().__init__(self.apply, "squared(A, M)", (A.power(2).T @ M.units**2) ** -0.5)
+        if isinstance(A, Spread):  # only smooth_weights makes such, and its A is definite
+            units = 1 / (A.diagonal()[:, None] * M.units)
+        else:
+            units = (A.power(2).T @ M.units**2) ** -0.5
+        super().__init__(self.apply, "squared(A, M)", units)
+
+    def rescale(self, M: DefiniteMatrix) -> None:
+        """Take an M that differs only by a factor for each field, and keep the solver of A."""
+        self.M, self.units = M, self.units * self.M.units / M.units
 
     def times(self, factor: float) -> "Squared":
         scaled = copy(self)
@@ -130,9 +140,9 @@ class SquaredSum(LinearOperator):
 
     def __abs__(self) -> LinearOperator:
         """About the sizes of the terms that a product sums, as an operator."""
-        sizes = aslinearoperator(abs(self.sparse))
         if self.squared is None:
-            return sizes
+            return abs(self.sparse)
+        sizes = aslinearoperator(abs(self.sparse))
         weights = np.sqrt(self.squared.factor) * self.squared.M.units[:, 0]
         half = aslinearoperator(sp.diags_array(weights) @ abs(self.squared.A))
         return sizes + half.T @ half
@@ -141,6 +151,13 @@ class SquaredSum(LinearOperator):
         """About its diagonal."""
         diagonal = self.sparse.diagonal()
         return diagonal if self.squared is None else diagonal + self.squared.units[:, 0] ** -2
+
+
+def _solver_of(A: Matrix) -> Solver:
+    if not isinstance(A, Spread):
+        return shared_lu(A, "A of squared")
+    solve = DefiniteMatrix(A, "state_mass + length^2 state_stiffness", solves=True).solve
+    return SimpleNamespace(solve=lambda B, trans="N": solve(B))
 
 
 def _is_positive(value: object) -> bool:

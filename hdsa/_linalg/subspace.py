@@ -5,6 +5,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import checks
 from .._inputs.callbacks import guarded, is_callback
+from .._inputs.spread import part
+from .._runtime import rows
 from .._runtime.types import Array, Mask, OperatorLike, Product
 from .operators import Definite, DefiniteMatrix, Inverse, definite
 
@@ -25,13 +27,13 @@ def within(product: Product, mask: Mask) -> Product:
 
 def restricted(operator: Definite, mask: Mask) -> Definite:
     """The rows and columns of a mask."""
-    if mask.all():
+    if rows.every(mask):
         return operator
     if operator.matrix is not None:
-        return DefiniteMatrix(operator.matrix[mask][:, mask], operator.name, solves=False)
-    part = Definite(within(operator.apply, mask), operator.name, operator.units[mask])
-    part.calls_user = operator.calls_user
-    return part
+        return DefiniteMatrix(part(operator.matrix, mask), operator.name, solves=False)
+    inner = Definite(within(operator.apply, mask), operator.name, operator.units[mask])
+    inner.calls_user = operator.calls_user
+    return inner
 
 
 def definite_on(value: OperatorLike, name: str, free: Mask, units: Array) -> Definite:
@@ -40,7 +42,7 @@ def definite_on(value: OperatorLike, name: str, free: Mask, units: Array) -> Def
     Only they have to be definite, unless the user has given the inverse of the whole.
     """
     size, count = len(free), int(free.sum())
-    if free.all():
+    if rows.every(free):
         return definite(value, name, size, solves=True, units=units)
     if isinstance(value, Inverse):
         return _Complement(definite(value.operator, name, size, False, 1 / units), free)
@@ -50,7 +52,7 @@ def definite_on(value: OperatorLike, name: str, free: Mask, units: Array) -> Def
             (count, count), lambda x: product(x[:, None]), matmat=product, dtype=float
         )
     else:
-        value = checks.matrix(value, name, (size, size))[free][:, free]
+        value = part(checks.matrix(value, name, (size, size)), free)
     return definite(value, name, count, solves=True, units=units[free])
 
 

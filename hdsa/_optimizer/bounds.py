@@ -6,6 +6,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from .._inputs import checks
+from .._runtime.ranks import agreed
 from .._runtime.types import Array, Mask, Numbers
 
 Bounds: TypeAlias = Any  # None, a pair, or SciPy's Bounds
@@ -19,6 +20,7 @@ class Box:
     upper: Array
 
     @classmethod
+    @agreed
     def checked(cls, bounds: Bounds, size: int) -> Self:
         """From None, a pair, or SciPy's Bounds."""
         if bounds is None:

@@ -7,6 +7,8 @@ import numpy as np
 
 from .._inputs import checks
 from .._linalg.lu import LU
+from .._runtime import rows
+from .._runtime.ranks import collective
 from .._runtime.rows import EPS, probes
 from .._runtime.types import Array, Mask, Matrix, Numbers, Seed
 from .problem import BLOCKS, CheckedProblem, Problem, Solution
@@ -35,6 +37,7 @@ SECOND = [
 METHODS = {"c": "residual", "J": "objective"} | {b: m for m in BLOCKS for b in BLOCKS[m]}
 
 
+@collective
 def check_derivatives(
     problem: Problem | Solution,
     state: Numbers | None = None,
@@ -74,7 +77,7 @@ def check_derivatives(
         z = checks.vector(control, "control", len(z))
     given = np.repeat([state is not None, control is not None], [len(u), len(z)])
     x, size = sizes(checked, u, z, None)
-    noise = generator.uniform(-1, 1, (len(x), 3))
+    noise = rows.own_stream(generator).uniform(-1, 1, (len(x), 3))
     probe = _Probe(checked, np.where(given, np.r_[u, z], x), size, noise, reach=~given)
     unknown = _test(probe)
     orders = dict.fromkeys((test[0] for test in FIRST + SECOND), np.inf)
@@ -109,6 +112,19 @@ class _Rows:
     @property
     def seen(self) -> Mask:
         return self.floor < RESOLUTION * self.size
+
+
+@dataclass(frozen=True)
+class _Row:
+    """A gradient, as a matrix of one row."""
+
+    entries: Array
+
+    def __abs__(self) -> "_Row":
+        return _Row(abs(self.entries))
+
+    def __matmul__(self, x: Array) -> Array:
+        return np.atleast_1d(rows.inner(self.entries, x))
 
 
 class _Probe:
@@ -182,7 +198,7 @@ class _Probe:
         name = next(b for b, f, x in FIRST + SECOND if (f, x) == (function, by))
         block = self.value(name, variable, step)
         if function == "J":
-            return block[None]
+            return _Row(block)
         return block.T if function.endswith("u") and by == "z" else block
 
     @np.errstate(all="ignore")
@@ -201,7 +217,7 @@ class _Probe:
             after, more_terms = self.function(function, variable, step)
             quotient, floor = (after - before) / step, ROUNDING * (terms + more_terms) / step
             end = start
-            if (abs(quotient - start) > floor + AGREEMENT * size).any():  # else save the call
+            if rows.some(abs(quotient - start) > floor + AGREEMENT * size):  # else save the call
                 end = self.slope(function, variable, variable, step) @ move
         except OUTSIDE_DOMAIN:
             unknown, never = np.full(len(before), np.nan), np.full(len(before), False)
@@ -222,12 +238,16 @@ def _test(probe: _Probe) -> set[str]:
             test: probe.compare(*test[1:], USUAL_STEP) for test in sorted(level, key=lambda t: t[2])
         }
         for name, function, variable in level:
-            rows = usual[name, function, variable]
+            first = usual[name, function, variable]
             # The usual step is not enough if a zero Jacobian gave no size, or an unknown stayed.
-            search = (function == "c" and not rows.size.any()) or probe.held(variable).any()
-            if rows.agrees.all() and not _blind(rows.seen, rows) and not search:
+            search = (function == "c" and not rows.some(first.size)) or rows.some(
+                probe.held(variable)
+            )
+            if rows.every(first.agrees) and not _blind(first.seen, first) and not search:
                 continue
-            error, doubt = _judge([probe.compare(function, variable, step) for step in STEPS], rows)
+            error, doubt = _judge(
+                [probe.compare(function, variable, step) for step in STEPS], first
+            )
             block, below = f"{name} of {METHODS[name]}", METHODS[function]
             if error:
                 faults[name] = (
@@ -239,28 +259,28 @@ def _test(probe: _Probe) -> set[str]:
             elif doubt:
                 doubts[name] = f"Cannot tell whether {block} is right: {doubt.format(below)}"
         for name, other in ("J_u", "J_z"), ("J_z", "J_u"):  # what hides one may hide the other
-            if other in doubts and not probe.value(name).any():
+            if other in doubts and not rows.some(probe.value(name)):
                 doubts[name] = doubts[other].replace(other, name)
         if faults:  # second derivatives are judged by the first, so stop at a wrong first one
             raise ValueError("\n".join([*faults.values(), *doubts.values()]))
     for message in doubts.values():
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
     return set(doubts)
 
 
 def _blind(seen: Mask, usual: _Rows) -> bool:
     """Whether all rows with a derivative are unseen, or half of those that no penalty overrules."""
     counted = usual.size > AGREEMENT * usual.floor
-    if not counted.any():
-        return bool(usual.size.any() and not seen.any())
-    return bool(seen[counted].mean() <= 0.5)
+    if not rows.some(counted):
+        return rows.some(usual.size) and not rows.some(seen)
+    return rows.count(seen[counted]) <= rows.count(counted) / 2
 
 
 @np.errstate(all="ignore")
 def _judge(steps: list[_Rows], usual: _Rows) -> tuple[float, str]:
     """The largest relative error that no step removes, or zero; and any reason for doubt."""
     error, size, floor, still, telling, agrees, seen = (
-        np.array([getattr(rows, field) for rows in steps])
+        np.array([getattr(each, field) for each in steps])
         for field in ("error", "size", "floor", "still", "telling", "agrees", "seen")
     )
     # A mistake is an error that stays put over three steps, and that no two others halve.
@@ -275,10 +295,10 @@ def _judge(steps: list[_Rows], usual: _Rows) -> tuple[float, str]:
     wrong = flat.any(axis=0)
     short = STEPS <= SHORT_STEP
     noisy = ~wrong & (seen & ~agrees)[short].any(axis=0) & ~(seen & agrees)[short].any(axis=0)
-    if wrong.sum() > noisy.sum():  # among many noisy rows, a few are flat by chance
+    if rows.count(wrong) > rows.count(noisy):  # among many noisy rows, a few are flat by chance
         relative = abs(error) / np.maximum(size, abs(error))
-        return float(relative[1:-1][flat].max()), ""
-    if wrong.any() or noisy.any():
+        return float(rows.largest(relative[1:-1][flat])), ""
+    if rows.some(wrong | noisy):
         return 0, (
             "{} or its derivative has too little precision, or is not smooth here. "
             "Compute in float64, and tighten any inner solves."
@@ -296,10 +316,10 @@ def _order(probe: _Probe, test: tuple[str, str, str]) -> float:
     """How fast the error falls over a decade of steps, in the rows where it is not rounding."""
     for step in STEPS[STEPS <= SHORT_STEP][::-1]:
         coarse = probe.compare(*test[1:], step)
-        if coarse.agrees.all():
+        if rows.every(coarse.agrees):
             return np.inf
         fine = probe.compare(*test[1:], step / 10)
         curved = ~coarse.agrees & np.isfinite(coarse.error + fine.error)
-        if curved.any():
-            return float(np.median(np.log10(abs(coarse.error / fine.error)[curved])))
+        if rows.some(curved):
+            return rows.median(np.log10(abs(coarse.error / fine.error)[curved]))
     return np.nan

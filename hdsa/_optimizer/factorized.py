@@ -8,10 +8,10 @@ import numpy as np
 
 from .._discrepancy import Discrepancy
 from .._linalg.cholesky import Cholesky, cholesky
-from .._linalg.lu import HOPELESS, LU
+from .._linalg.lu import LU
 from .._linalg.sharing import are_equal
 from .._linalg.subspace import embedded, within
-from .._runtime.errors import ACCURACY, ConvergenceError, SingularError
+from .._runtime.errors import ACCURACY, HOPELESS, ConvergenceError, SingularError
 from .._runtime.rows import largest_ratio, probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Mask, Product
@@ -36,6 +36,16 @@ class Factorized(Response):
 
     def cotangent(self, Y: Array) -> Array:
         return self.at.change_transposed(Y)
+
+
+class Held(Factorized):
+    """All controls sit on a bound."""
+
+    def __init__(self, at: Linearization) -> None:
+        self.at, self.error = at, 0
+
+    def solve_hessian(self, R: Array) -> Array:
+        return np.zeros(R.shape)
 
 
 def are_few(at: Linearization, free: Mask) -> bool:

@@ -7,6 +7,7 @@ regularization is.
 import numpy as np
 import scipy.sparse as sp
 
+from .._runtime import rows
 from .._runtime.types import Array
 from .._sensitivity import Response
 from .bounds import Box
@@ -24,10 +25,11 @@ def interior_point(at: Linearization, box: Box) -> Array:
     # The bounds read A d >= b. In these units H has a diagonal near 1, so that a slack
     # s = A d - b compares with its multiplier y.
     limits = np.r_[box.lower, -box.upper] / np.tile(units, 2)
-    rows = np.isfinite(limits) & np.tile(free, 2)
-    per_unit = sp.diags_array(1 / units)
-    A, b = sp.vstack([per_unit, -per_unit], format="csr")[rows], limits[rows]
-    size = abs(units * at.gradient)[free].max()
+    finite = np.isfinite(limits) & np.tile(free, 2)
+    owners, b = np.tile(np.arange(len(units)), 2)[finite], limits[finite]
+    entries = (np.repeat([1, -1], len(units)) / np.tile(units, 2))[finite]
+    A = sp.csr_array((entries, (np.arange(len(b)), owners)), (len(b), len(units)))
+    size, bounds = rows.largest(abs(units * at.gradient)[free]), rows.length(len(b))
     d, s = np.zeros(len(units)), np.maximum(-b, size)
     y = size**2 / s
 
@@ -41,24 +43,24 @@ def interior_point(at: Linearization, box: Box) -> Array:
 
     left = 1.0  # of the start's violation of the linear conditions
     for _ in range(STEPS):
-        slope, gap = at.gradient + at.hessian(d[:, None])[:, 0], s @ y
-        if left < GAP and gap < GAP * abs(at.gradient @ d):
+        slope, gap = at.gradient + at.hessian(d[:, None])[:, 0], rows.inner(s, y)
+        if left < GAP and gap < GAP * abs(rows.inner(at.gradient, d)):
             break
         solver = response(at.damped(A.power(2).T @ (y / s)), free)
         _dd, ds, dy = newton(solver, slope, np.zeros(len(s)))
         length = min(1, _room(s, ds), _room(y, dy))
-        centring = ((s + length * ds) @ (y + length * dy) / gap) ** 3
-        dd, ds, dy = newton(solver, slope, centring * gap / len(s) - length * ds * dy)
+        centring = (rows.inner(s + length * ds, y + length * dy) / gap) ** 3
+        dd, ds, dy = newton(solver, slope, centring * gap / bounds - length * ds * dy)
         length = min(1, TO_BOUNDARY * _room(s, ds), TO_BOUNDARY * _room(y, dy))
         previous = s, y
         d, s, y, left = d + length * dd, s + length * ds, y + length * dy, left * (1 - length)
     # Of a slack and its multiplier, the one that vanishes shrinks faster in the last step.
-    binds = np.zeros(len(rows), bool)
-    binds[rows] = s / previous[0] < y / previous[1]
+    binds = np.zeros(len(finite), bool)
+    binds[finite] = s / previous[0] < y / previous[1]
     return np.select(np.split(binds, 2), [box.lower, box.upper], box.clip(d))
 
 
 def _room(x: Array, dx: Array) -> float:
     """How many times dx can be added before an entry of x reaches zero."""
     falling = dx < 0
-    return float(np.min(-x[falling] / dx[falling], initial=np.inf))
+    return rows.smallest(-x[falling] / dx[falling])

@@ -6,6 +6,7 @@ from .._discrepancy import Discrepancy
 from .._inputs import checks
 from .._runtime.errors import ConvergenceError, warn_if_inaccurate
 from .._runtime.progress import progress_bar
+from .._runtime.ranks import collective, marked
 from .bounds import Bounds, Box
 from .derivatives import require_exact_derivatives
 from .optimum import ILL_CONDITIONED, Optimum, box_of, linearization_of
@@ -13,6 +14,7 @@ from .problem import CheckedProblem, Problem
 from .search import Search
 
 
+@collective
 def optimize(
     problem: Problem | Optimum,
     tol: float = 1e-8,
@@ -79,4 +81,6 @@ def optimize(
     if check:
         require_exact_derivatives(checked, at.u, at.z, at.lu)
     warn_if_inaccurate(search.error, "The optimum", ILL_CONDITIONED)
-    return Optimum(at.u.copy(), at.z.copy(), search.objective, box.touches(at.z), at, box)
+    return Optimum(
+        marked(at.u.copy()), marked(at.z.copy()), search.objective, box.touches(at.z), at, box
+    )

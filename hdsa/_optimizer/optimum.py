@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._inputs import checks
+from .._runtime import rows
 from .._runtime.errors import warn_if_inaccurate
+from .._runtime.ranks import collective
 from .._runtime.types import Array, Mask
 from .._sensitivity import Response, Sensitivity
 from .bounds import Box
@@ -48,6 +50,7 @@ class Optimum(Solution):
         """The problem that it solves."""
         return self._at.problem.problem
 
+    @collective
     def sensitivity(self) -> Sensitivity:
         """The derivative of this optimum, with the active controls held on their bounds.
 
@@ -63,19 +66,19 @@ class Optimum(Solution):
         return OptimumSensitivity(at, box, solver)
 
     def _warn_if_one_sided(self, held: Mask) -> None:
-        if not held.any():
+        if not rows.some(held):
             return
         at = self._at
         terms = abs(at.J_z) + abs(at.c_z).T @ abs(at.adjoint)
         pressure = np.where(at.z == self._box.lower, at.gradient, -at.gradient)
-        loose = np.flatnonzero(held & ((pressure <= VANISHING * terms) | at.is_noise(pressure)))
-        if loose.size:
+        loose = held & ((pressure <= VANISHING * terms) | at.is_noise(pressure))
+        if count := rows.count(loose):
             warnings.warn(
-                f"Nothing presses {loose.size} of the controls against the bound that they sit on "
-                f"({np.array2string(loose, threshold=10)}): their multiplier vanishes. The "
-                "sensitivity holds them fixed, so it is only one-sided. It misses discrepancies "
-                "that would lift them off.",
-                stacklevel=3,
+                f"Nothing presses {count} of the controls against the bound that they sit on "
+                f"({np.array2string(np.flatnonzero(loose), threshold=10)}): their multiplier "
+                "vanishes. The sensitivity holds them fixed, so it is only one-sided. It misses "
+                "discrepancies that would lift them off.",
+                stacklevel=4,
             )
 
     def __repr__(self) -> str:

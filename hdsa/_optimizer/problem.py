@@ -9,13 +9,15 @@ import scipy.sparse as sp
 
 from .._discrepancy import Discrepancy, require_discrepancy
 from .._inputs import checks
+from .._inputs.spread import Spread, as_sparse
 from .._linalg.lu import LU, shared_lu
 from .._linalg.operators import DefiniteMatrix, definite
 from .._linalg.sharing import are_equal
 from .._linalg.squared import SquaredOperator, SquaredSum
 from .._runtime.errors import NotDefiniteError
+from .._runtime.ranks import comm_of, row_comm
 from .._runtime.rows import EPS, signed_probes
-from .._runtime.types import Array, Matrix
+from .._runtime.types import Array, Communicator, Matrix
 
 
 class Problem(ABC):
@@ -39,6 +41,14 @@ class Problem(ABC):
     """
 
     control_mass: Matrix
+
+    @property
+    def row_comm(self) -> Communicator:
+        """The MPI communicator of `control_mass`, if that is a PETSc matrix.
+
+        All matrices are then PETSc's, and all vectors hold the rows that this rank owns.
+        """
+        return comm_of([getattr(self, "control_mass", None)])
 
     @abstractmethod
     def initial_guess(self) -> tuple[Array, Array]:
@@ -92,6 +102,10 @@ class Solution(ABC):
     @abstractmethod
     def problem(self) -> Problem: ...
 
+    @property
+    def row_comm(self) -> Communicator:
+        return self.problem.row_comm
+
 
 # The blocks that each method returns: their names, and the variables along their axes.
 BLOCKS = {
@@ -133,7 +147,9 @@ class CheckedProblem:
         else:
             checks.require_type(problem, "problem", Problem)
             guess = problem.initial_guess()
-        self.problem, self.hessian = problem, hessian
+        if row_comm() is not None and hessian == "factor":
+            raise ValueError("hessian=\"factor\" is for SciPy's matrices. With PETSc's, iterate.")
+        self.problem, self.hessian = problem, hessian if row_comm() is None else "iterate"
         state, control = _unpack(guess, "initial_guess", ["state", "control"])
         self.state = checks.vector(state, "The state of initial_guess")
         self.control = checks.vector(control, "The control of initial_guess")
@@ -160,14 +176,23 @@ class CheckedProblem:
     def jacobian(self, u: Array, z: Array) -> Jacobian:
         """c_u and c_z. If c_u has not changed since the last call, neither have its factors."""
         c_u, c_z = self.derivatives("residual_jacobians", u, z)
-        self._factors = shared_lu(c_u, JACOBIAN)  # held, so that the next call finds them
-        return Jacobian(self._factors.matrix, c_z, self._factors)
+        factors = self.factors_of(c_u)
+        return Jacobian(factors.matrix, c_z, factors)
+
+    def factors_of(self, c_u: Matrix) -> LU:
+        """They are held, so that the next call finds them."""
+        last = self._factors
+        if last is None or not isinstance(c_u, Spread) or not are_equal(last.matrix, c_u):
+            last = shared_lu(c_u, JACOBIAN, getattr(self.problem, "petsc_options", None))
+        self._factors = last
+        return last
 
     def solver_of(self, R: Matrix) -> DefiniteMatrix | None:
         """A regularization, ready for solves, or None if it is not definite. The last is kept."""
         if self._regularization is None or not are_equal(self._regularization[0], R):
             try:
-                self._regularization = R, DefiniteMatrix((R + R.T) / 2, "The regularization", True)
+                symmetric = R if isinstance(R, Spread) else (R + R.T) / 2
+                self._regularization = R, DefiniteMatrix(symmetric, "The regularization", True)
             except NotDefiniteError:
                 self._regularization = R, None
         return self._regularization[1]
@@ -192,7 +217,9 @@ class CheckedProblem:
         if is_regularization and isinstance(value, SquaredSum):
             checks.require_shape(value.shape, name, shape)
             return value
-        matrix = sp.csr_array(shape if value is None else checks.matrix(value, name, shape))
+        if value is None:
+            value = sp.csr_array(shape) if row_comm() is None else Spread.zeros(shape, row_comm())
+        matrix = as_sparse(checks.matrix(value, name, shape))
         return SquaredSum(None, matrix) if is_regularization else matrix
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from .._linalg import krylov
 from .._linalg.learning import Learning
 from .._linalg.subspace import embedded
+from .._runtime import rows
 from .._runtime.errors import ConvergenceError, NotDefiniteError
 from .._runtime.types import Array, Mask
 from .bounds import Box
@@ -46,15 +47,13 @@ class Quadratic:
             return (near if step is None else step), True
         except _NotConvex as found:
             held = low | high
-            direction = (
-                found.direction if np.array_equal(found.free, ~held) else -(self.units**2) * g
-            )
+            direction = found.direction if rows.every(found.free != held) else -(self.units**2) * g
             return self._downhill(box, np.where(held, 0, direction)), False
 
     def solve(self, load: Array, free: Mask) -> tuple[Array, bool]:
         """H^-1 load on the free controls and True, or a direction of descent and False."""
         at, step = self.at, self.units**2 * load * free
-        if not step.any():
+        if not rows.some(step):
             return step, True
         if self.cg_is_enough:
             H, has_fallback = Learning(by_products(at, free), self.error), may_factorize(at, free)
@@ -83,13 +82,13 @@ class Quadratic:
             if not convex:
                 raise _NotConvex(correction, free)
             step = step + correction
-            slack = SLACK * np.linalg.norm(step / self.units) * self.units
+            slack = SLACK * rows.norm(step / self.units) * self.units
             # How far each held control would go by itself. Equal bounds hold it for good.
-            pull = np.zeros(len(step)) if free.all() else -(self.units**2) * self._slope(step)
+            pull = np.zeros(len(step)) if rows.every(free) else -(self.units**2) * self._slope(step)
             pull[box.lower == box.upper] = 0
             to_low = np.where(low, pull <= slack, step < box.lower - slack)
             to_high = np.where(high, pull >= -slack, step > box.upper + slack)
-            changes = np.sum(to_low != low) + np.sum(to_high != high)
+            changes = rows.count(np.r_[to_low != low, to_high != high])
             if changes == 0:
                 return box.clip(step)
             low, high = to_low, to_high
@@ -101,12 +100,12 @@ class Quadratic:
         """The first of ever shorter moves that still leads downhill once clipped to the box."""
         for length in 0.5 ** np.arange(50):
             step = box.clip(length * direction)
-            if self.at.gradient @ step < 0:
+            if rows.inner(self.at.gradient, step) < 0:
                 break
         return step
 
     def _slope(self, step: Array) -> Array:
-        if not step.any():
+        if not rows.some(step):
             return self.at.gradient
         return self.at.gradient + self.at.hessian(step[:, None])[:, 0]
 

@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 
+from .._inputs.spread import plus_diagonal
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.scaling import estimated_units
+from .._runtime import rows
 from .._runtime.rows import EPS, signed_probes
 from .._runtime.types import Array, Mask, Product
 from .problem import CheckedProblem
@@ -68,7 +69,7 @@ class Linearization:
     def damped(self, diagonal: Array) -> Self:
         """The same, but with a diagonal added to H."""
         damped = copy(self)
-        damped.L_zz, damped.damping = self.L_zz + sp.diags_array(diagonal), diagonal[:, None]
+        damped.L_zz, damped.damping = plus_diagonal(self.L_zz, diagonal), diagonal[:, None]
         damped.units = (self.units**-2 + diagonal[:, None]) ** -0.5
         return damped
 
@@ -103,13 +104,13 @@ class Linearization:
         return HV if self.prior is None else HV + self.prior.apply(V)
 
     @property
-    def is_regularized(self) -> bool:
-        """Whether J_zz is definite."""
-        return (self.prior or self.problem.solver_of(self.J_zz)) is not None
+    def regularizer(self) -> Definite | None:
+        """J_zz, or its main part, if that is definite."""
+        return self.prior or self.problem.solver_of(self.J_zz)
 
     def preconditioner(self) -> Product:
         """The inverse of the regularization or, if that is singular, of the mass in H's units."""
-        R: Definite | None = self.prior or self.problem.solver_of(self.J_zz)
+        R = self.regularizer
         if R is None:
             R, scale = self.problem.mass, self.units / self.problem.mass.units
         else:
@@ -131,7 +132,7 @@ class Linearization:
         dp = EPS * p + abs(self.lu.solve(loads, "T")).max(axis=1)
         own = EPS * (abs(self.J_z) + abs(self.regularization) @ abs(self.z))
         if self.discrepancy is not None:
-            own += abs(self.discrepancy.slopes) @ (abs(self.discrepancy.fields).T @ load)
+            own += abs(self.discrepancy.slopes) @ rows.inner(abs(self.discrepancy.fields), load)
         return own + abs(self.c_z).T @ dp + abs(self.L_zu) @ du
 
     def is_noise(self, load: Array) -> Mask:

@@ -3,10 +3,10 @@
 from .._linalg.fill import fills_in, separator
 from .._linalg.operators import Definite
 from .._linalg.subspace import within
-from .._runtime import memory
+from .._runtime import memory, rows
 from .._runtime.types import Mask
 from .._sensitivity import OneAfterTheOther, Response
-from .factorized import HESSIAN, are_few, factorized
+from .factorized import HESSIAN, Held, are_few, factorized
 from .reduced import Linearization
 
 FACTOR_BYTES = 10  # of the optimality system, for each state and each unknown of a cut
@@ -25,14 +25,15 @@ def may_factorize(at: Linearization, free: Mask) -> bool:
 
 def response(at: Linearization, free: Mask) -> Response:
     """The cheapest way to many solves with H on the free controls."""
-    is_worth_it = (
+    if may_factorize(at, free) and (
         at.problem.hessian == "factor"
         or at.problem.hessian_factors is not None  # CG has been too slow before
         or are_few(at, free)
         or not fills_in(at.c_u)
-    )
-    if not free.any() or (is_worth_it and may_factorize(at, free)):
+    ):
         return factorized(at, free)
+    if not rows.some(free):
+        return Held(at)
     return OneAfterTheOther(at.change, at.change_transposed, by_products(at, free), free, (at.lu,))
 
 

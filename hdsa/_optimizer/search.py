@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
+from .._runtime import rows
 from .._runtime.errors import ConvergenceError, NotFiniteError
 from .._runtime.rows import EPS
 from .._runtime.types import Array
@@ -80,12 +81,12 @@ class Search:
             if last_chance or self.polishes > POLISHES:
                 return True
             arrives = self.box.touches(self.box.moved(self.z, step)) & (step != 0)
-            if self.polishes == 1 and arrives.any():
+            if self.polishes == 1 and rows.some(arrives):
                 return False  # however short, the step puts a control on its bound
             return self._each_has_settled(at, step, abs(self.z) + past)
-        if not (self._has_stalled() and (at.is_noise(at.gradient) | (step == 0)).all()):
+        if not (self._has_stalled() and rows.every(at.is_noise(at.gradient) | (step == 0))):
             return False
-        is_zero = at.is_noise(at.hessian(self.z)).all()
+        is_zero = rows.every(at.is_noise(at.hessian(self.z)))
         self.error = 0.0 if is_zero else size / scale
         return True
 
@@ -99,15 +100,15 @@ class Search:
         mass = self.problem.mass.matrix
         near = sp.eye_array(len(step)) if mass is None else abs(mass)
         settled = near @ abs(step) <= LOCAL_MARGIN * self.tol * (near @ sizes)
-        if not settled.all():
+        if not rows.every(settled):
             settled |= at.is_noise(at.gradient)
         if self._has_stalled():  # a control that decays has a tail that no step resolves
             in_units = abs(step) / at.units[:, 0]
-            settled |= in_units <= LOCAL_MARGIN * CG_TOLERANCE * np.linalg.norm(in_units)
-        return bool(settled.all())
+            settled |= in_units <= LOCAL_MARGIN * CG_TOLERANCE * rows.norm(in_units)
+        return rows.every(settled)
 
     def _norm(self, z: Array) -> float:
-        return float(np.sqrt(z @ self.problem.mass.apply(z[:, None])[:, 0]))
+        return float(np.sqrt(rows.inner(z, self.problem.mass.apply(z[:, None])[:, 0])))
 
 
 @np.errstate(all="ignore")  # a trial step may overflow
@@ -115,12 +116,12 @@ def _line_search(
     at: Linearization, box: Box, objective: float, step: Array
 ) -> tuple[Array, Array, float]:
     """Shorten the step until the model can be solved and Armijo's condition holds."""
-    state_step, slope = at.tangent(step), at.gradient @ step
+    state_step, slope = at.tangent(step), rows.inner(at.gradient, step)
     # What the objective sums may be far larger than itself, as with a stiffness matrix in it.
     u, z = abs(at.corrected), abs(at.z)
-    terms = u @ abs(at.J_uu) @ u + z @ (abs(at.regularization) @ z)
-    rounding = TOLERANCE * (abs(objective) + abs(at.J_u) @ u)
-    rounding += EPS * terms + NOISE_MARGIN * abs(at.J_u) @ at.state_noise
+    terms = rows.total(u @ (abs(at.J_uu) @ u) + z @ (abs(at.regularization) @ z))
+    rounding = TOLERANCE * (abs(objective) + rows.inner(abs(at.J_u), u))
+    rounding += EPS * terms + NOISE_MARGIN * rows.inner(abs(at.J_u), at.state_noise)
     length = 1.0
     while length > SHORTEST:
         z = box.moved(at.z, length * step)

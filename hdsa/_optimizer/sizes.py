@@ -9,7 +9,9 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.lu import LU, shared_lu
+from .._inputs.spread import Spread
+from .._linalg.lu import LU
+from .._runtime import rows
 from .._runtime.errors import ConvergenceError
 from .._runtime.rows import probes
 from .._runtime.types import Array, Mask, Matrix, Product
@@ -35,7 +37,7 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     control = control * (1 + probes(len(z))[:, 0] / 2)  # uneven, so that no symmetry hides a field
     pinned_controls = _penalized(curvature[m:], control)
     loads = [c_z @ np.where(pinned_controls, 0, control), problem.residual(u, z)]
-    solve = _solver(c_u, lu)
+    solve = _solver(problem, c_u, lu)
     response, newton = abs(solve(np.column_stack(loads))).T
     shape = np.r_[_balanced(c_u, c_z, response, control), control]
     pinned = np.r_[_penalized(curvature[:m], shape[:m]), pinned_controls]
@@ -43,13 +45,15 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
 
     # One factor is left open: the largest that the control, J's slope or J's value suggests.
     free = np.where(pinned, 0, shape)
-    slope, bend = abs(gradient) @ free, abs(curvature) @ free**2
+    slope, bend = rows.inner(abs(gradient), free), rows.inner(abs(curvature), free**2)
     known = abs(x) + np.r_[newton, np.zeros(len(z))]
-    level = abs(problem.objective(x[:m], x[m:])) + abs(curvature) @ np.where(pinned, 0, known) ** 2
+    level = abs(problem.objective(x[:m], x[m:])) + rows.inner(
+        abs(curvature), np.where(pinned, 0, known) ** 2
+    )
     factors = np.array(
         [
-            np.median((abs(x[m:]) + VISIBLE**2 * abs(problem.control)) / control),
-            slope / (abs(J_uu) @ free[:m] @ free[:m] + abs(J_zz) @ free[m:] @ free[m:]),
+            rows.median((abs(x[m:]) + VISIBLE**2 * abs(problem.control)) / control),
+            slope / rows.total(abs(J_uu) @ free[:m] @ free[:m] + abs(J_zz) @ free[m:] @ free[m:]),
             VISIBLE * level / (slope + np.sqrt(level * bend)),
         ]
     )
@@ -58,23 +62,23 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     size = known + factor * shape
 
     # Unknowns that are penalized, or that no control reaches, get an average share of J.
-    share = factor * np.sqrt(bend / len(x) / abs(curvature))
+    share = factor * np.sqrt(bend / rows.length(len(x)) / abs(curvature))
     share[~np.isfinite(share)] = 0
     size = np.where(pinned, share, size + share * (shape == 0))
 
     # The rest may answer the others nonlinearly, as heat does a current.
     unreached = (shape == 0) & (curvature == 0)
-    if unreached.any():
+    if rows.some(unreached):
         with suppress(*OUTSIDE_DOMAIN):
             moved = problem.residual(*np.split(x + size * (1 + probes(len(x))[:, 0] / 2), [m]))
             size[:m] += unreached[:m] * _balanced(c_u, c_z, abs(solve(moved)), 0 * control)
     return x, np.where(size > 0, size, 1.0)
 
 
-def _solver(c_u: Matrix, lu: LU | None) -> Product:
+def _solver(problem: CheckedProblem, c_u: Matrix, lu: LU | None) -> Product:
     """A solve with c_u. It gives zeros if c_u is singular, as a wrong one may be."""
     try:
-        factors = shared_lu(c_u, "c_u") if lu is None else lu
+        factors = problem.factors_of(c_u) if lu is None else lu
     except ConvergenceError:
         return np.zeros_like
     return lambda loads: np.nan_to_num(factors.solve(loads), posinf=0, neginf=0)
@@ -83,8 +87,11 @@ def _solver(c_u: Matrix, lu: LU | None) -> Product:
 def _balanced(c_u: Matrix, c_z: Matrix, response: Array, control: Array) -> Array:
     """The size at which each state first equals the terms of an equation that the control moves."""
     terms = abs(c_u) @ response + abs(c_z) @ control
-    weights = sp.diags_array(np.where(terms > 0, 1 / terms, 0))
-    influence = (weights @ abs(c_u)).max(axis=0).toarray().ravel()
+    weights = np.where(terms > 0, 1 / terms, 0)
+    if isinstance(c_u, Spread):  # a sum over a column's few entries is nearly their largest
+        influence = abs(c_u).T @ weights
+    else:
+        influence = (sp.diags_array(weights) @ abs(c_u)).max(axis=0).toarray().ravel()
     return np.where(influence > 0, 1 / influence, 0)
 
 
@@ -92,6 +99,6 @@ def _penalized(curvature: Array, shape: Array) -> Mask:
     """A mask of the unknowns that a penalty in the objective holds in place."""
     weight = abs(curvature) * shape**2
     peers = np.sort(weight[weight > 0])
-    if not peers.size:
+    if not rows.length(len(peers)):
         return weight > 0
-    return weight > PENALTY * peers[len(peers) // 2]
+    return weight > PENALTY * rows.median(peers[1 - len(peers) % 2 :])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._inputs import checks
+from .._runtime import rows
 from .._runtime.errors import (
     ACCURACY,
     ConvergenceError,
@@ -12,6 +13,7 @@ from .._runtime.errors import (
     SingularError,
     warn_if_inaccurate,
 )
+from .._runtime.ranks import collective
 from .._runtime.rows import EPS, largest_ratio, signed_probes
 from .._runtime.types import Array, Numbers
 from .problem import JACOBIAN, CheckedProblem, Jacobian, Marching, Problem, Solution
@@ -25,6 +27,7 @@ MAX_STEPS = 200
 NUDGE = 1e4 * EPS  # a relative change that float64 resolves well, and float32 not at all
 
 
+@collective
 def solve_state(
     problem: Problem | Solution, control: Numbers, guess: Numbers | None = None
 ) -> Array:
@@ -87,7 +90,7 @@ class Newton:
         self.peak, self.noise = abs(u), np.zeros(len(u))
         now = self._at(u)
         for _ in range(MAX_STEPS):
-            size = self._relative(now.step, now).max()
+            size = rows.largest(self._relative(now.step, now))
             if size <= TOLERANCE:
                 return now.u + now.step
             trial, shrinkage = self._try(now, 1.0)
@@ -96,7 +99,7 @@ class Newton:
                 if fresh:
                     self.noise += self._hidden_noise(now)
                 shrinkage = self._shrinkage(now, trial)
-                if self._relative(now.step, now).max() <= (STALLED if fresh else TOLERANCE):
+                if rows.largest(self._relative(now.step, now)) <= (STALLED if fresh else TOLERANCE):
                     return now.u
             if shrinkage <= _required(1.0):
                 now = trial
@@ -119,11 +122,11 @@ class Newton:
         """
         step = abs(now.step)
         doubtful = (step > self.noise + TOLERANCE * abs(now.u)) & (
-            step < STALLED * abs(now.u).max()
+            step < STALLED * rows.largest(abs(now.u))
         )
-        if doubtful.any():
+        if rows.some(doubtful):
             other = self._at(now.u * (1 + 8 * EPS * signed_probes(len(step))[:, 0])).step
-            if NOISE_MARGIN * np.median(abs(other - now.step)[doubtful] / step[doubtful]) > 1:
+            if NOISE_MARGIN * rows.median(abs(other - now.step)[doubtful] / step[doubtful]) > 1:
                 return NOISE_MARGIN * step * doubtful
         return np.zeros(len(step))
 
@@ -155,11 +158,12 @@ class Newton:
         return trial, self._shrinkage(now, trial)
 
     def _shrinkage(self, now: _Iterate, trial: _Iterate) -> float:
-        if not np.isfinite(trial.step).all():
+        if not rows.every(np.isfinite(trial.step)):
             return np.inf
         before, after = self._relative(now.step, now), self._relative(trial.step, now)
         # A few equations whose terms are next to nothing must not decide for all.
-        return largest_ratio(np.minimum(after, 10 * before.max()).sum(), before.sum())
+        capped = np.minimum(after, 10 * rows.largest(before))
+        return largest_ratio(*rows.total(np.array([capped.sum(), before.sum()])))
 
     def _damped(self, now: _Iterate) -> _Iterate:
         length = 1 / 2
@@ -171,7 +175,7 @@ class Newton:
         raise self._failure(now)
 
     def _failure(self, now: _Iterate) -> ConvergenceError:
-        size = self._relative(now.step, now).max()
+        size = rows.largest(self._relative(now.step, now))
         if self._is_coarse(now):
             cause = (
                 "The problem's residual has too little precision: it does not follow a small "
@@ -194,4 +198,4 @@ class Newton:
         expected = self.jacobian.lu.magnitudes @ abs(nudge)
         visible = expected > 100 * EPS * abs(now.residual)
         flat, rough = ahead == behind, abs(ahead + behind - 2 * now.residual) > expected
-        return bool(np.sum((flat | rough) & visible) > np.sum(visible) / 4)
+        return rows.count((flat | rough) & visible) > rows.count(visible) / 4

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._runtime import rows
 from .._runtime.rows import probes
 from .._runtime.types import Array, Mask
 from .bounds import Box
@@ -40,9 +41,9 @@ class Stepper:
 
     def _error(self, at: Linearization, box: Box) -> float:
         """How exact the step has to be. It matters where each product takes two large solves."""
-        slope = float(np.linalg.norm(at.units[:, 0] * at.gradient))
+        slope = rows.norm(at.units[:, 0] * at.gradient)
         self.first_slope = self.first_slope or slope
-        is_bounded = np.isfinite(box.lower).any() or np.isfinite(box.upper).any()
+        is_bounded = rows.some(np.isfinite(box.lower) | np.isfinite(box.upper))
         if is_bounded or slope == 0 or at.problem.hessian == "factor":
             return CG_TOLERANCE  # rough steps would make the set of active bounds cycle
         left = slope / self.first_slope
@@ -57,7 +58,7 @@ def is_definite(at: Linearization, free: Mask) -> bool:
 
 
 def _is_near(at: Linearization, step: Array, objective: float) -> bool:
-    return bool(-at.gradient @ step / 2 < NEAR * abs(objective))
+    return bool(-rows.inner(at.gradient, step) / 2 < NEAR * abs(objective))
 
 
 def _gauss_newton(at: Linearization, box: Box, error: float) -> Array:

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 ACCURACY = 1e-6  # a result that rounding has made worse than this comes with a warning
+HOPELESS = 0.1  # a relative error that leaves no digit
 
 
 class ConvergenceError(RuntimeError):

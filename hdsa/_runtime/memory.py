@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from .ranks import agreed
 from .types import Matrix
 
 STATUS = Path("/proc/self/statm")
 SLACK = 3e8  # bytes that a solver takes beyond what it plans for
 
 
+@agreed
 def require(floats: float, name: str, value: int) -> None:
     """Refuse a request that would hold more numbers than fit in memory."""
     needed, limit = 8 * floats, installed()

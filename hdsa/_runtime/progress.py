@@ -16,6 +16,8 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
+from .ranks import own_rank
+
 DELAY = 1.0  # seconds; quicker work shows nothing
 INTERVAL = 0.2  # seconds between redraws, well within Jupyter's limit on the rate of messages
 WIDTH = 80  # characters, or fewer on a narrow terminal
@@ -68,6 +70,8 @@ def _someone_watches(kernel: Any) -> bool:
 
 def _screen() -> Terminal | Notebook | None:
     """Where a person would see progress, if anywhere."""
+    if own_rank() > 0:
+        return None
     ipython: Any = sys.modules.get("IPython")  # a kernel has imported it already
     kernel = getattr(ipython.get_ipython(), "kernel", None) if ipython else None
     if hasattr(kernel, "get_parent"):

@@ -1,15 +1,119 @@
-"""All that runs along the rows of a block: sums, norms, largest entries and test vectors."""
+"""All that runs along the rows of a block: sums, norms, largest entries and test vectors.
+
+If the rows are spread over MPI ranks, each of these takes in those of all, and gives the same on
+all. That is all that the algorithms know of ranks.
+"""
+
+from importlib import import_module
+from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
-from .types import Array
+from .ranks import own_rank, row_comm
+from .types import Array, Mask
 
 EPS = float(np.finfo(float).eps)
+GOLDEN = 0.618  # no two ranks' multiples of it are a whole number apart
+
+
+def _reduced(part: Any, operation: str) -> Any:
+    if (comm := row_comm()) is None:
+        return part
+    whole = np.array(part, float, order="C")
+    MPI = import_module("mpi4py.MPI")
+    comm.Allreduce(MPI.IN_PLACE, whole.reshape(-1), getattr(MPI, operation))
+    return whole[()]
+
+
+def total(part: Any) -> Any:
+    """The sum of what each rank has summed."""
+    return _reduced(part, "SUM")
+
+
+def largest(X: Array, axis: int | None = None, least: float = 0) -> Any:
+    """The largest entry, or with axis=0 that of each column. NaN counts as infinite."""
+    part = np.max(X, axis=axis, initial=least)
+    return _reduced(np.where(np.isnan(part), np.inf, part)[()], "MAX")
+
+
+def smallest(x: Array) -> float:
+    return -float(largest(-x, least=-np.inf))
+
+
+def count(mask: Mask) -> int:
+    """The entries that are true, or not zero."""
+    return int(total(np.count_nonzero(mask)))
+
+
+def some(mask: Any) -> bool:
+    return bool(total(np.any(mask)))
+
+
+def every(mask: Any) -> bool:
+    return not some(~mask)
+
+
+def length(size: int) -> int:
+    """The number of all rows, from that of this rank's."""
+    return int(total(size))
+
+
+def median(x: Array) -> float:
+    """Of rows that are spread, only roughly: the weighted median of the ranks' own."""
+    if (comm := row_comm()) is None:
+        return float(np.median(x))
+    medians, sizes = np.transpose(sorted(comm.allgather((np.median(x) if x.size else 0, x.size))))
+    return float(medians[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)])
+
+
+def inner(X: Array, Y: Array) -> Any:
+    """X' Y."""
+    return total(X.T @ Y)
+
+
+def norm(x: Array) -> float:
+    """The Euclidean norm."""
+    return float(np.sqrt(total(np.linalg.norm(x) ** 2)))
 
 
 def column_dots(X: Array, Y: Array) -> Array:
     """The dot product of each column of X with the same column of Y."""
-    return np.einsum("ij,ij->j", X, Y)
+    return total(np.einsum("ij,ij->j", X, Y))
+
+
+def first_where(X: Array, mask: Mask) -> Array:
+    """Of each column, the first entry where the mask is true."""
+    own = np.where(
+        mask.any(axis=0), np.sum(X * (np.cumsum(mask, axis=0) == 1) * mask, axis=0), np.nan
+    )
+    if (comm := row_comm()) is None:
+        return own
+    each = np.array(comm.allgather(own))
+    return each[np.argmax(~np.isnan(each), axis=0), np.arange(len(own))]
+
+
+def qr(X: Array) -> tuple[Array, Array]:
+    """The thin QR factors. X is overwritten. Ranks factorize their own rows, and then their Rs."""
+    if (comm := row_comm()) is None:
+        return la.qr(X, mode="economic", overwrite_a=True, check_finite=False)
+    Q, R = np.linalg.qr(X)
+    parts = comm.allgather(R)
+    mixes, R = np.linalg.qr(np.vstack(parts))
+    start = sum(map(len, parts[: own_rank()]))
+    return Q @ mixes[start : start + Q.shape[1]], R
+
+
+def own_stream(rng: np.random.Generator) -> np.random.Generator:
+    """For random rows. The ranks share `rng`, but each has to draw other numbers."""
+    return (
+        rng if row_comm() is None else np.random.default_rng([int(rng.integers(2**63)), own_rank()])
+    )
+
+
+def noise(rng: np.random.Generator, size: int, count: int) -> Array:
+    """Standard normal columns."""
+    return own_stream(rng).standard_normal((size, count))
 
 
 def column_norms(X: Array) -> Array:
@@ -24,7 +128,7 @@ def mixed(X: Array, T: Array) -> Array:
 
 def orthonormalizer(X: Array, MX: Array, dependent: float) -> Array:
     """T such that X T is orthonormal in M, without the directions in which X is `dependent`."""
-    gram = X.T @ MX
+    gram = inner(X, MX)
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
     values, axes = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))
     kept = np.flatnonzero(values > dependent)[::-1]
@@ -35,12 +139,12 @@ def largest_ratio(top: Array, bottom: Array | float) -> float:
     """The largest of top / bottom, where 0 / 0 counts as zero and NaN as infinite."""
     with np.errstate(all="ignore"):
         ratios = np.where(top == 0, 0, np.divide(top, bottom))
-    return float(np.where(np.isnan(ratios), np.inf, ratios).max())
+    return float(largest(ratios, least=-np.inf))
 
 
 def normalized(x: Array) -> Array:
     """x over its Euclidean norm. Zero stays zero."""
-    return x / np.linalg.norm(x) if x.any() else x
+    return x / norm(x) if some(x) else x
 
 
 def as_divisor(scale: float) -> float:
@@ -51,7 +155,7 @@ def as_divisor(scale: float) -> float:
 def probes(size: int, count: int = 1) -> Array:
     """Fixed columns that look like noise, so that a check gives the same verdict every time."""
     index = np.arange(1.0, size * count + 1).reshape(count, size).T
-    return np.sin(index**1.5)
+    return np.sin((index + GOLDEN * own_rank()) ** 1.5)
 
 
 def signed_probes(size: int, count: int = 1) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .types import Matrix
+from .types import Communicator, Matrix
 
 
 @dataclass(frozen=True)
@@ -88,3 +88,12 @@ def read(path: str | os.PathLike[str], layout: Layout) -> dict[str, Any]:
     }:
         raise damaged
     return arrays
+
+
+def require_whole(comm: Communicator) -> None:
+    """A file of one rank's rows would look whole, and no other run could make use of it."""
+    if comm is not None and comm.Get_size() > 1:
+        raise ValueError(
+            "These modes are spread over MPI ranks, in an order that only this run knows. Use "
+            'problem.write("modes.xdmf", modes) instead.'
+        )

@@ -4,14 +4,14 @@ Rank 0 runs the algorithm and the others serve it. So all ranks get the same bit
 seeds, and rounding can never send two of them down different branches.
 """
 
-import pickle
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from .ranks import is_spread, packed, raise_first
 from .threads import SMALL_BLOCK, limited, split
 from .types import Array, Checked, Communicator, Product
 
@@ -25,6 +25,11 @@ class Team:
     def __init__(self, comm: Communicator, threads: int | None) -> None:
         if comm is not None and not hasattr(comm, "allgather"):
             raise TypeError(f"comm must be an mpi4py communicator or None, but is {comm!r:.60}.")
+        if comm is not None and is_spread():
+            raise ValueError(
+                "comm shares the columns of a problem that each rank holds whole. "
+                "This one is spread over ranks already, so leave comm out."
+            )
         self.comm: Communicator = comm if comm is not None and comm.Get_size() > 1 else None
         self.threads = 1 if threads is None and self.comm is not None else threads  # for each rank
         self.calls_user = False
@@ -39,10 +44,10 @@ class Team:
         if self.comm is None:
             return
         errors, prints = zip(
-            *self.comm.allgather((self._packed(error), self.fingerprint)), strict=True
+            *self.comm.allgather((packed(error, self.comm), self.fingerprint)), strict=True
         )
         if error is None:
-            _raise_first(errors)
+            raise_first(errors)
             if not all(all(map(_agree, prints[0], other)) for other in prints):
                 raise ValueError("The ranks of comm hold different problems. Give all the same.")
 
@@ -75,7 +80,7 @@ class Team:
                 result = algorithm()
                 return result
             except BaseException as error:
-                failure = self._packed(error)
+                failure = packed(error, self.comm)
                 raise
             finally:
                 self.comm.scatter([None] * self.comm.Get_size())
@@ -85,13 +90,13 @@ class Team:
         while (task := self.comm.scatter(None)) is not None:
             self._work(*task)
         result, failure = self.comm.bcast(None)
-        _raise_first([failure])
+        raise_first([failure])
         return result
 
     def _request(self, index: int, X: Array) -> Array:
         shares = np.array_split(X, self.comm.Get_size(), axis=1)
         answers = self._work(*self.comm.scatter([(index, share) for share in shares]))
-        _raise_first(answers)
+        raise_first(answers)
         return np.hstack([answer for answer in answers if answer is not None])
 
     def _work(self, index: int, X: Array) -> list[Any]:
@@ -99,19 +104,8 @@ class Team:
         try:
             answer = self.products[index](X) if X.size else None
         except BaseException as error:
-            answer = self._packed(error)
+            answer = packed(error, self.comm)
         return self.comm.gather(answer)
-
-    def _packed(self, error: BaseException | None) -> BaseException | None:
-        """The error in a form that survives the trip to another rank, with its origin."""
-        if error is None:
-            return None
-        if not hasattr(error, "__notes__"):
-            error.add_note(f"Raised on MPI rank {self.comm.Get_rank()}.")
-        try:
-            return pickle.loads(pickle.dumps(error))
-        except Exception:
-            return RuntimeError(f"{error!r}, on MPI rank {self.comm.Get_rank()}")
 
 
 def _agree(ours: Array, theirs: Array) -> bool:
@@ -119,9 +113,3 @@ def _agree(ours: Array, theirs: Array) -> bool:
     if np.shape(ours) != np.shape(theirs):
         return False
     return bool(np.linalg.norm(ours - theirs) <= ROUNDING * np.linalg.norm(ours))
-
-
-def _raise_first(outcomes: Iterable[object]) -> None:
-    for outcome in outcomes:
-        if isinstance(outcome, BaseException):
-            raise outcome

@@ -65,7 +65,7 @@ def test_other_problems_agree_with_dense_matrices(backend, kind, factorizations)
     m = len(case[0].target)
     step = 64 if kind == "heat" and backend != "SuperLU" else m
     blocks = 3 if kind == "stiffness" or backend == "SuperLU" else 2
-    assert sorted(factorizations) == sorted([step, m, m, blocks * m])
+    assert sorted(factorizations) == sorted([step, step, m, blocks * m])
 
 
 def test_bounds_with_a_lumped_mass(backend):

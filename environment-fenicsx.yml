@@ -1,0 +1,20 @@
+# FEniCSx and MPI for hdsa.fenicsx. `make fenicsx` installs this into .fenicsx.
+name: hdsa-fenicsx
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - mpich
+  - scipy
+  - threadpoolctl
+  - tqdm
+  - pip
+  - setuptools
+  # For the tests, which compare with hdsa.forms and read files back.
+  - pytest
+  - scikit-fem
+  - jax
+  - jaxlib=*=cpu*
+  - h5py

@@ -1,0 +1,162 @@
+"""A PETSc matrix with the few manners of SciPy's that hdsa uses. It acts on one rank's rows."""
+
+from collections.abc import Callable
+from functools import cached_property
+from importlib import import_module
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._runtime.ranks import is_petsc
+from .._runtime.types import Array, Mask, Matrix
+
+
+def petsc() -> Any:
+    return import_module("petsc4py.PETSc")
+
+
+def by_columns(operation: Callable[[Any, Any], None], X: Array, given: Any, result: Any) -> Array:
+    """An operation from one PETSc vector to another, on a vector or on each column of a block."""
+    columns = X[:, None] if X.ndim == 1 else X
+    Y = np.empty((result.getLocalSize(), columns.shape[1]), order="F")
+    for i in range(columns.shape[1]):
+        given.array[:] = columns[:, i]
+        operation(given, result)
+        Y[:, i] = result.array_r
+    given.destroy()
+    result.destroy()
+    return Y[:, 0] if X.ndim == 1 else Y
+
+
+class Spread:
+    """It owns its `mat` and never changes it. `shape` is that of this rank's rows and columns."""
+
+    __array_ufunc__ = None  # so that NumPy leaves products to it
+    ndim = 2
+
+    def __init__(self, mat: Any, ksp: Any = None, is_transposed: bool = False) -> None:
+        self.mat, self.ksp, self.is_transposed = mat, ksp, is_transposed
+        self.shape = mat.getLocalSize()[:: -1 if is_transposed else 1]
+        self.row_comm = mat.comm.tompi4py()
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, int], comm: Any) -> "Spread":
+        mat = petsc().Mat().createAIJ([(size, None) for size in shape], nnz=(0, 0), comm=comm)
+        mat.assemble()
+        return cls(mat)
+
+    @property
+    def T(self) -> "Spread":
+        return Spread(self.mat, None, not self.is_transposed)
+
+    def __matmul__(self, X: Array) -> Array:
+        if self.is_transposed:
+            return by_columns(self.mat.multTranspose, X, *self.mat.createVecs()[::-1])
+        return by_columns(self.mat.mult, X, *self.mat.createVecs())
+
+    def _copy(self) -> Any:
+        # Python may drop a matrix at other times on other ranks, so PETSc frees it only when asked.
+        petsc().garbage_cleanup(self.mat.comm)
+        return self.mat.copy().transpose() if self.is_transposed else self.mat.copy()
+
+    def __add__(self, other: "Spread") -> "Spread":
+        if not (self.count_nonzero() and other.count_nonzero()):
+            return self if self.count_nonzero() else other
+        total = self._copy()
+        total.axpy(1, other._copy() if other.is_transposed else other.mat)
+        return Spread(total)
+
+    def __truediv__(self, number: float) -> "Spread":
+        return self * (1 / number)
+
+    def __mul__(self, number: float) -> "Spread":
+        mat = self._copy()
+        mat.scale(number)
+        return Spread(mat)
+
+    __rmul__ = __mul__
+
+    @cached_property
+    def _magnitudes(self) -> Any:
+        starts, columns, values = self.mat.getValuesCSR()
+        if not self.row_comm.allreduce(int((values < 0).any())):
+            return self.mat
+        csr = starts, columns, abs(values)
+        return petsc().Mat().createAIJ(self.mat.getSizes(), csr=csr, comm=self.mat.comm)
+
+    def __abs__(self) -> "Spread":
+        return Spread(self._magnitudes, None, self.is_transposed)
+
+    @cached_property
+    def _stored(self) -> int:
+        stored = self.mat.getInfo(petsc().Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        return int(stored) if stored and self.mat.norm(petsc().NormType.INFINITY) != 0 else 0
+
+    def count_nonzero(self) -> int:
+        """The entries that all ranks store, or 0 if none of them is more than a stored zero."""
+        return self._stored
+
+    def diagonal(self) -> Array:
+        return np.array(self.mat.getDiagonal().array_r)
+
+    def scaled(self, left: Array, right: Array) -> "Spread":
+        mat = self._copy()
+        columns, lines = mat.createVecs()
+        lines.array[:], columns.array[:] = left, right
+        mat.diagonalScale(lines, columns)
+        return Spread(mat)
+
+    def plus_diagonal(self, values: Array) -> "Spread":
+        mat = self._copy()
+        mat.setOption(petsc().Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        diagonal = mat.createVecLeft()
+        diagonal.array[:] = values
+        mat.setDiagonal(diagonal, addv=True)
+        return Spread(mat)
+
+    def part(self, lines: Mask, columns: Mask) -> "Spread":
+        starts = self.mat.getOwnershipRange()[0], self.mat.getOwnershipRangeColumn()[0]
+        indices = [
+            petsc()
+            .IS()
+            .createGeneral((start + np.flatnonzero(mask)).astype(petsc().IntType), self.mat.comm)
+            for start, mask in zip(starts, (lines, columns), strict=True)
+        ]
+        return Spread(self.mat.createSubMatrix(*indices))
+
+
+def adopted(value: Any) -> Any:
+    """A PETSc matrix or solver as a `Spread`, or else as a callback. Anything else as it is."""
+    ksp = value if is_petsc(value, "KSP") else None
+    mat = value if ksp is None else ksp.getOperators()[0]
+    if not is_petsc(mat, "Mat"):
+        return value
+    if mat.getType().endswith(("aij", "dense")):
+        return Spread(mat.convert("aij", petsc().Mat()), ksp)
+    A = Spread(mat)
+    return SimpleNamespace(shape=A.shape, matvec=A.__matmul__, rmatvec=A.T.__matmul__)
+
+
+# These take SciPy's matrices too.
+
+
+def as_sparse(A: Matrix) -> Matrix:
+    return A if isinstance(A, Spread) else sp.csr_array(A)
+
+
+def scaled(A: Matrix, factors: Array) -> Matrix:
+    """The matrix with each row and each column multiplied by its factor."""
+    if isinstance(A, Spread):
+        return A.scaled(factors, factors)
+    return sp.csr_array(sp.diags_array(factors) @ A @ sp.diags_array(factors))
+
+
+def plus_diagonal(A: Matrix, values: Array) -> Matrix:
+    return A.plus_diagonal(values) if isinstance(A, Spread) else A + sp.diags_array(values)
+
+
+def part(A: Matrix, mask: Mask) -> Matrix:
+    """The rows and columns of a mask."""
+    return A.part(mask, mask) if isinstance(A, Spread) else A[mask][:, mask]

@@ -1,0 +1,125 @@
+"""PETSc's solvers, for matrices whose rows are spread over MPI ranks."""
+
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from .._inputs.spread import Spread, by_columns, petsc
+from .._runtime import rows
+from .._runtime.errors import HOPELESS, ConvergenceError, NotDefiniteError, SingularError
+from .._runtime.types import Array
+
+SYMMETRIC = 1e-13  # of a row's terms
+FACTORIZABLE = 1e6  # entries of a definite matrix; with more, multigrid is cheaper
+MUMPS = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 100,  # per cent of spare room, for the pivoting of saddle points
+}
+TIGHT = {"ksp_rtol": 1e-10, "ksp_atol": 0}  # PETSc's own 1e-5 would leave no digit of a mode
+_prefixes = (f"hdsa{number}_" for number in count())
+
+
+def solve(ksp: Any, B: Array, name: str, transposed: bool = False) -> Array:
+    """A solve for each column. PETSc itself would carry on after one that has failed."""
+
+    def solve_one(b: Any, x: Any) -> None:
+        (ksp.solveTranspose if transposed else ksp.solve)(b, x)
+        if (reason := ksp.getConvergedReason()) < 0:
+            names = {
+                number: word
+                for word, number in vars(ksp.ConvergedReason).items()
+                if isinstance(number, int)
+            }
+            kind = SingularError if ksp.getPC().getFailedReason() else ConvergenceError
+            raise kind(
+                f"PETSc's solve with {name} failed after {ksp.getIterationNumber()} iterations: "
+                f"{names.get(reason, reason)}. Is it singular? If not, change the solver's options."
+            )
+
+    return by_columns(solve_one, B, *ksp.getOperators()[0].createVecs())
+
+
+def _solver(A: Spread, options: dict[str, Any]) -> Any:
+    ksp, prefix = petsc().KSP().create(A.mat.comm), next(_prefixes)
+    ksp.setOperators(A.mat)
+    ksp.setOptionsPrefix(prefix)
+    database = petsc().Options(prefix)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.getPC().setUpOnBlocks()
+    except petsc().Error as error:
+        raise ValueError(f"PETSc refuses the petsc_options {options}: {error}") from error
+    finally:
+        for key in options:
+            del database[key]
+    return ksp
+
+
+class SpreadLU:
+    """What `LU` is for a matrix that one process holds."""
+
+    calls_user = is_stepwise = False
+
+    def __init__(self, A: Spread, name: str, options: dict[str, Any] | None = None) -> None:
+        self.matrix, self.magnitudes, self.name = A, abs(A), name[0].lower() + name[1:]
+        options = options or {}
+        is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
+        self.options = TIGHT | (MUMPS if is_direct else {}) | options
+        self.ksp = _solver(A, self.options)
+        x = rows.signed_probes(A.shape[0])
+        terms = self.magnitudes @ abs(x)
+        self.is_symmetric = rows.largest_ratio(abs(A @ x - A.T @ x), terms) <= SYMMETRIC
+        # If A is singular, its answer to noise is a null vector, which it cannot give back.
+        x = self.solve(terms * x)
+        self.error = rows.norm(self.magnitudes @ abs(self.solve(A @ x) - x))
+        self.error /= rows.norm(self.magnitudes @ abs(x))
+        if not self.error < HOPELESS or not rows.norm(A @ x) > 100 * rows.EPS * rows.norm(
+            self.magnitudes @ abs(x)
+        ):
+            raise SingularError(
+                f"{name} is singular, or its solver leaves no digit. Is a boundary condition "
+                "missing, or a constant such as the pressure's left free?"
+            )
+
+    @cached_property
+    def _transposed(self) -> Any:
+        """Few preconditioners can be applied transposed, so the transpose gets its own."""
+        return _solver(Spread(self.matrix.mat.copy().transpose()), self.options)
+
+    def solve(self, B: Array, trans: str = "N") -> Array:
+        if trans == "N" or self.is_symmetric:
+            return solve(self.ksp, B, self.name)
+        if self.options.get("ksp_type") == "preonly":
+            return solve(self.ksp, B, self.name, transposed=True)
+        return solve(self._transposed, B, self.name)
+
+
+class SpreadCholesky:
+    """Solves with a definite matrix: by its own solver if it came with one."""
+
+    def __init__(self, A: Spread, name: str) -> None:
+        self.matrix, self.name, self.ksp = A, name, A.ksp
+        if self.ksp is not None:
+            return
+        has = petsc().Sys.hasExternalPackage
+        if A.count_nonzero() > FACTORIZABLE or not has("mumps"):
+            multigrid = "hypre" if has("hypre") else "gamg"
+            self.ksp = _solver(A, TIGHT | {"ksp_type": "cg", "pc_type": multigrid})
+            return
+        self.ksp = _solver(A, MUMPS | {"pc_type": "cholesky", "mat_mumps_icntl_13": 1})
+        factors = self.ksp.getPC()
+        if factors.getFailedReason() or np.any(factors.getFactorMatrix().getInertia()[:2]):
+            raise NotDefiniteError(name)
+
+    def solve(self, B: Array) -> Array:
+        return solve(self.ksp, B, self.name)
+
+    def root(self, X: Array) -> None:
+        return None

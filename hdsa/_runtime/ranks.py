@@ -1,0 +1,123 @@
+"""Which MPI ranks share the rows of all blocks, and how they keep in step.
+
+A public function finds the communicator in its arguments, and sets it for all that it calls. Every
+rank then runs the same algorithm on its own rows, and `rows` sums over them.
+"""
+
+import pickle
+import sys
+import weakref
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+from .types import Array, Communicator
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+_current: ContextVar[Communicator] = ContextVar("row_comm", default=None)
+_alone: ContextVar[bool] = ContextVar("alone", default=False)  # within `agreed`
+_marked: dict[int, Communicator] = {}  # by the identity of an array
+
+
+def row_comm() -> Communicator:
+    """The communicator over which the rows are spread, or None."""
+    return None if _alone.get() else _current.get()
+
+
+def is_spread() -> bool:
+    """Whether blocks hold only this rank's rows, which may be none."""
+    return _current.get() is not None
+
+
+def own_rank() -> int:
+    return int(_current.get().Get_rank()) if is_spread() else 0
+
+
+def is_petsc(value: object, kind: str = "Object") -> bool:
+    petsc = sys.modules.get("petsc4py.PETSc")  # whoever has such an object has imported it
+    return petsc is not None and isinstance(value, getattr(petsc, kind))
+
+
+def comm_of(values: Iterable[object]) -> Communicator:
+    """The communicator of the first of these that has one."""
+    for value in values:
+        value = getattr(value, "operator", value) if type(value).__name__ == "Inverse" else value
+        if is_petsc(value):
+            return value.comm.tompi4py()  # type: ignore[attr-defined]
+        if (comm := getattr(value, "row_comm", _marked.get(id(value)))) is not None:
+            return comm
+    return None
+
+
+def marked(vector: Array) -> Array:
+    """The same array. As an argument, it now tells over which ranks its rows are spread."""
+    if is_spread():
+        _marked[id(vector)] = _current.get()
+        weakref.finalize(vector, _marked.pop, id(vector))
+    return vector
+
+
+def collective(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Let a function work on rows that are spread, if one of its arguments has such."""
+
+    @wraps(function)
+    def on_own_rows(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        if (comm := comm_of([*arguments, *options.values()])) is None:
+            return function(*arguments, **options)
+        tokens = _current.set(comm), _alone.set(False)
+        try:
+            return function(*arguments, **options)
+        finally:
+            _current.reset(tokens[0])
+            _alone.reset(tokens[1])
+
+    return on_own_rows
+
+
+def agreed(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function on this rank's rows alone. If it fails on any rank, it fails on all."""
+
+    @wraps(function)
+    def on_each_rank(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        if (comm := row_comm()) is None:
+            return function(*arguments, **options)
+        token = _alone.set(True)
+        try:
+            result = function(*arguments, **options)
+        except Exception as error:
+            comm.allreduce(1)
+            raise_first(comm.allgather(packed(error, comm)))
+        finally:
+            _alone.reset(token)
+        if comm.allreduce(0):
+            raise_first(comm.allgather(None))
+        return result
+
+    return on_each_rank
+
+
+def require_same(value: object, name: str) -> None:
+    """Ranks that disagree on a setting would wait for each other for ever."""
+    comm = row_comm()
+    if comm is not None and len(values := set(comm.allgather(value))) > 1:
+        raise ValueError(f"{name} differs between the MPI ranks: {values}. Give all the same.")
+
+
+def packed(error: BaseException | None, comm: Communicator) -> BaseException | None:
+    """The error in a form that survives the trip to another rank, with its origin."""
+    if error is None:
+        return None
+    if not hasattr(error, "__notes__"):
+        error.add_note(f"Raised on MPI rank {comm.Get_rank()}.")
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{error!r}, on MPI rank {comm.Get_rank()}")
+
+
+def raise_first(outcomes: Iterable[object]) -> None:
+    for outcome in outcomes:
+        if isinstance(outcome, BaseException):
+            raise outcome

@@ -1,0 +1,36 @@
+"""Poisson control in a cube, in FEniCSx: the problem of `large.poisson`, on any number of ranks."""
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from mpi4py import MPI
+
+import hdsa
+from hdsa.fenicsx import UFLProblem
+
+MULTIGRID = {"ksp_type": "cg", "pc_type": "hypre", "ksp_rtol": 1e-8}
+
+
+def matrix(form, bcs=(), diagonal=1.0):
+    A = assemble_matrix(fem.form(form), bcs=list(bcs), diag=diagonal)
+    A.assemble()
+    return A
+
+
+def poisson(k, options=MULTIGRID, cell="hexahedron", comm=MPI.COMM_WORLD):
+    """With k^3 inner nodes: the problem and its weights."""
+    cube = mesh.create_unit_cube(comm, k + 1, k + 1, k + 1, mesh.CellType[cell])
+    V = fem.functionspace(cube, ("Lagrange", 1))
+    u, z, target = (fem.Function(V) for _ in range(3))
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    cube.topology.create_connectivity(2, 3)
+    skin = fem.locate_dofs_topological(V, 2, mesh.exterior_facet_indices(cube.topology))
+    bc = fem.dirichletbc(0.0, skin, V)
+    target.interpolate(lambda x: np.exp(-64 * ((x - 0.5) ** 2).sum(axis=0)))
+    bc.set(target.x.array)
+    equation = (ufl.dot(ufl.grad(u), ufl.grad(v)) - z * v) * ufl.dx
+    objective = ((u - target) ** 2 + 1e-4 * z**2) / 2 * ufl.dx
+    L = matrix(1e4 * (0.04 * ufl.dot(ufl.grad(w), ufl.grad(v)) + w * v) * ufl.dx, [bc], 1e12)
+    weights = hdsa.Weights(L, matrix(1e-4 * w * v * ufl.dx))
+    return UFLProblem(equation, objective, u, z, [bc], options), weights
