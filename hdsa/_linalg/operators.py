@@ -160,8 +160,7 @@ class DefiniteMatrix(Definite):
     @cached_property
     def _is_plainly_definite(self) -> bool:
         """CG on noise converges only if A is definite; on a mass matrix, in a few dozen steps."""
-        is_cheap = not sp.issparse(self.matrix) or rows.length(self.size) < CHEAP_TO_FACTORIZE
-        if is_cheap and not isinstance(self.matrix, Spread):
+        if isinstance(self.matrix, np.ndarray) or rows.length(self.size) < CHEAP_TO_FACTORIZE:
             return False
         noise = probes(self.size) / self.units
         _, outcome = krylov.conjugate_gradients(

@@ -4,8 +4,6 @@ from functools import cached_property
 from itertools import count
 from typing import Any
 
-import numpy as np
-
 from .._inputs.spread import Spread, by_columns, petsc
 from .._runtime import rows
 from .._runtime.errors import HOPELESS, ConvergenceError, NotDefiniteError, SingularError
@@ -13,6 +11,7 @@ from .._runtime.types import Array
 
 SYMMETRIC = 1e-13  # of a row's terms
 FACTORIZABLE = 1e6  # entries of a definite matrix; with more, multigrid is cheaper
+NEGATIVE_PIVOTS = 12  # the place of their number in MUMPS's report
 MUMPS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -115,7 +114,7 @@ class SpreadCholesky:
             return
         self.ksp = _solver(A, MUMPS | {"pc_type": "cholesky", "mat_mumps_icntl_13": 1})
         factors = self.ksp.getPC()
-        if factors.getFailedReason() or np.any(factors.getFactorMatrix().getInertia()[:2]):
+        if factors.getFailedReason() or factors.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS):
             raise NotDefiniteError(name)
 
     def solve(self, B: Array) -> Array:

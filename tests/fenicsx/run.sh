@@ -3,6 +3,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 export OMP_NUM_THREADS=1 PYTHONPATH=.:notebooks
+# With more ranks than cores, a waiting rank has to give way, or all is many times slower.
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
 for ranks in 1 3; do
     timeout 900 mpiexec -n $ranks python -m pytest -q -x --noconftest -p no:cacheprovider tests/fenicsx/cases.py "$@"
