@@ -19,6 +19,15 @@ MUMPS = {
     "mat_mumps_icntl_14": 100,  # per cent of spare room, for the pivoting of saddle points
 }
 TIGHT = {"ksp_rtol": 1e-10, "ksp_atol": 0}  # PETSc's own 1e-5 would leave no digit of a mode
+HYPRE = {  # its own defaults are for two dimensions, and six times slower in three
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+    "pc_hypre_boomeramg_no_CF": True,
+    "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+    "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+}
 _prefixes = (f"hdsa{number}_" for number in count())
 
 
@@ -44,6 +53,8 @@ def solve(ksp: Any, B: Array, name: str, transposed: bool = False) -> Array:
 
 def _solver(A: Spread, options: dict[str, Any]) -> Any:
     ksp, prefix = petsc().KSP().create(A.mat.comm), next(_prefixes)
+    if options.get("pc_type") == "hypre" and not any("hypre" in key for key in options):
+        options = options | HYPRE
     ksp.setOperators(A.mat)
     ksp.setOptionsPrefix(prefix)
     database = petsc().Options(prefix)
