@@ -33,6 +33,7 @@ FIGURES = expand("figures/figure{number}.png", number=range(1, 9))
 EXAMPLES = {
     "5_1_illustrative": ("illustrative", FIGURES[:1], 500),
     "5_2_convection": ("convection", FIGURES[1:4], 1200),
+    "5_2_weights": ("convection", [], 500),
     "5_3_thermal_fluid": ("thermal_fluid", FIGURES[4:], 2000),
     "beyond_update": ("update", [], 800),
 }
@@ -118,20 +119,26 @@ if PAPER:
     rule publish_figure:
         input:
             f"{RESULTS}/figures/figure{{number}}.png",
+        output:  # it stays as it is if only another processor's rounding differs
+            update("figures/figure{number,[1-8]}.png"),
+        localrule: True
+        threads: 1
+        resources:
+            mem_mb=200,
+        shell:
+            "{PYTHON:q} workflow/publish.py figure {input:q} {output:q}"
+
+    rule publish_verdicts:
+        input:
+            rules.verdicts.output,
         output:
-            "figures/figure{number,[1-8]}.png",
+            "docs/replication.md",
         localrule: True
         threads: 1
         resources:
             mem_mb=200,
         shell:
             "cp {input:q} {output:q}"
-
-    use rule publish_figure as publish_verdicts with:
-        input:
-            rules.verdicts.output,
-        output:
-            "docs/replication.md",
 
     # These declare no output, or Snakemake would delete the committed notebook before it starts.
     for target, names in [("notebooks", NOTEBOOKS), *((f"refresh_{n}", [n]) for n in NOTEBOOKS)]:

@@ -165,6 +165,16 @@ def scaling():
     figure.savefig(RESULTS / "scaling.png", dpi=120)
 
 
+def solves():
+    print(flush=True)
+    subprocess.run([sys.executable, HERE / "solves.py"], check=True)
+
+
+def in_time():
+    print(flush=True)
+    subprocess.run([sys.executable, HERE / "in_time.py"], check=True)
+
+
 def large():
     print(flush=True)
     subprocess.run([sys.executable, HERE / "large.py", "without"], check=True)
@@ -188,8 +198,8 @@ def mpi():
     )
 
 
-PARTS = [large, solvers, cg, hundreds, pymor, scaling, forms, answers, mpi]
-LONG = [large, cg, hundreds, scaling, forms]  # minutes each
+PARTS = [solves, large, in_time, solvers, cg, hundreds, pymor, scaling, forms, answers, mpi]
+LONG = [solves, large, in_time, cg, hundreds, scaling, forms]  # minutes each
 
 if __name__ == "__main__":
     choices = {part.__name__: [part] for part in PARTS}

@@ -81,7 +81,7 @@ plotting.field(axes[1], basis, u_bar, r"its state $\bar u$")
 # that we have left out. We need not name the cause: $\delta$ is its effect on the solution.
 #
 # A discrepancy is not one field, but a field *for each source*. We describe it by a long vector
-# $\theta$ of coefficients, which holds its value at $\bar z$ and its slope in $z$. If we knew
+# $\theta$ of coefficients, which determines its value at $\bar z$ and its slope in $z$. If we knew
 # $\theta$, we would minimize $J(\mathcal S(z) + \delta(z), z)$, and find another optimum. For a
 # small $\theta$ the change is linear:
 #

@@ -27,7 +27,7 @@
 # [Notebook 2](2_sensitivity.ipynb) showed that, to first order, the optimum feels only the value
 # and the slope of $\delta$ at $\bar z$. So we lose nothing if we replace $\delta$ by its tangent.
 # Each of its $m$ entries is then a constant plus a linear function of the control. We write that
-# function as an integral of the control's field $z_h = \sum_j z_j \psi_j$ against another such
+# function as an integral of the control's field $z_h = \sum_j [z]_j \psi_j$ against another such
 # field:
 #
 # $$\delta(z, \theta)_i = \theta_{i,0} + \sum_{j=1}^n \theta_{i,j} \int \psi_j\, z_h,

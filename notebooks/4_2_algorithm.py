@@ -219,26 +219,59 @@ _ = left.legend()
 # For $m = n = 10^4$ and $d = 62$, one block of $p$ rows takes 50 GB. The first, $\Omega$, is never
 # drawn: see [notebook 4.3](4_3_sketch.ipynb). All the others have a pattern.
 #
-# Write $u \otimes z$ for the *Kronecker product* of two vectors: it lists the rows of the matrix
-# $u z^\top$. So it has $mn$ entries, but $m + n$ numbers fix it. The paper's *rank-2 Kronecker
-# form* is a block whose column $i$ holds two such products:
+# ### One small block in numbers
+#
+# Take $m = 2$ states and $n = 3$ controls, so that $p = 8$. A discrepancy is then
+# $\delta(z) = \theta_0 + \Theta M_z z$, and $\theta$ lists the 2 entries of $\theta_0$, and then
+# the $2 \times 3$ matrix $\Theta$ row by row. Here is a block of two such columns:
+#
+# $$\begin{pmatrix} 1 & 0 \\ 2 & 1 \\ \hline 1 & 5 \\ 1 & 0 \\ 4 & 0 \\ 2 & 6 \\ 2 & 1 \\ 5 & 1
+#   \end{pmatrix}, \qquad \text{that is,} \quad
+#   \Theta = \begin{pmatrix} 1 & 1 & 4 \\ 2 & 2 & 5 \end{pmatrix} \text{ and }
+#   \begin{pmatrix} 5 & 0 & 0 \\ 6 & 1 & 1 \end{pmatrix}.$$
+#
+# Nothing looks special. But each $\Theta$ is the sum of two matrices of rank one:
+#
+# $$\begin{pmatrix} 1 \\ 2 \end{pmatrix} (1\ 1\ 1) + \begin{pmatrix} 1 \\ 1 \end{pmatrix} (0\ 0\ 3)
+#   \qquad \text{and} \qquad
+#   \begin{pmatrix} 0 \\ 1 \end{pmatrix} (1\ 1\ 1)
+#   + \begin{pmatrix} 1 \\ 1 \end{pmatrix} (5\ 0\ 0).$$
+#
+# Both columns share the row $z_0 = (1, 1, 1)$ of the first term, and the column $u_0 = (1, 1)$ of
+# the second. The other two factors are each column's own: $u_1 = (1, 2)$ and $z_1 = (0, 0, 3)$,
+# then $u_2 = (0, 1)$ and $z_2 = (5, 0, 0)$. The two entries above the line just repeat $u_i$. So a
+# column costs $m + n$ numbers, and not $m(n + 1)$.
+#
+# ### The general form
+#
+# The *Kronecker product* $u \otimes z$ of two vectors lists the rows of the matrix $u z^\top$. In
+# the paper's *rank-2 Kronecker form*, column $i$ of a block is
 #
 # $$\begin{pmatrix} a\, u_i \\ u_i \otimes z_0 \end{pmatrix}
 #   + \begin{pmatrix} b_i\, u_0 \\ u_0 \otimes z_i \end{pmatrix},
 #   \qquad i = 1, \dots, d . \tag{16}$$
 #
-# The $u$'s are any vectors of length $m$, and the $z$'s of length $n$; $a$ and $b_i$ are numbers.
+# The $u$'s are any vectors of length $m$, and the $z$'s of length $n$; $a$ and $b_i$ are numbers,
+# which in our small block were 1 and 0.
 # Each column has its own $u_i$, $z_i$ and $b_i$, and all share $u_0$, $z_0$ and $a$. That makes
 # $d + 1$ sets of $m + n + 1$ numbers, or 10 MB in place of 50 GB. (The paper has this in its
 # Section 4.3, with the index $N$.)
 #
-# Why should the algorithm's blocks look like that? We follow them, with the formulas of
-# [notebook 4.1](4_1_kronecker.ipynb). There $S$ is the derivative of the state in the control, $g$
-# and $J_{uu}$ are the objective's first and second derivatives in the state, and $L$ and $\Gamma$
-# are the weights from which $M_\theta$ is made.
+# ### Why the algorithm's blocks have it
 #
-# **Lines 6 and 11** apply $B^\top$ to the columns $v_i$ of $-H^{-1} M_z Q$. With
-# $f_i = J_{uu} S v_i$,
+# We follow them, with the formulas of [notebook 4.1](4_1_kronecker.ipynb). There $S$ is the
+# derivative of the state in the control, $g$ and $J_{uu}$ are the objective's first and second
+# derivatives in the state, and $L$ and $\Gamma$ are the weights from which $M_\theta$ is made.
+#
+# **Lines 6 and 11** apply $B^\top$ to the columns $v_i$ of $-H^{-1} M_z Q$. A discrepancy acts on
+# the gradient in two ways, by its value $\theta_0 + \Theta M_z \bar z$ and by its slope. With
+# $f_i = J_{uu} S v_i$, that is
+#
+# $$v_i^\top B \theta = f_i^\top (\theta_0 + \Theta M_z \bar z) + g^\top \Theta M_z v_i .$$
+#
+# The entries of $B^\top v_i$ are the factors of those of $\theta$ in this sum. In
+# $u^\top \Theta z$, the factors of $\Theta$ form the matrix $u z^\top$. So each way gives one
+# matrix of rank one:
 #
 # $$B^\top v_i = \begin{pmatrix} f_i \\ f_i \otimes M_z \bar z \end{pmatrix}
 #   + \begin{pmatrix} 0 \\ g \otimes M_z v_i \end{pmatrix}. \tag{17}$$
@@ -249,7 +282,7 @@ _ = left.legend()
 #   + \begin{pmatrix} -(\bar z^\top \Gamma^{-1} v_i)\, L^{-1} g \\
 #   L^{-1} g \otimes M_z^{-1} \Gamma^{-1} v_i \end{pmatrix}.$$
 #
-# Both have the form (16):
+# Match each with (16), term by term:
 #
 # | Line | $a$ | $u_0$ | $z_0$ | $b_i$ | $u_i$ | $z_i$ |
 # |---|---|---|---|---|---|---|

@@ -21,7 +21,8 @@
 #
 # A PDE model has a state of $m$ coefficients and a control $z$ of $n$. Its optimal control is
 # $\bar z$. We write an error of the model as $\theta_0 + \Theta M_z z$, with a vector $\theta_0$ of
-# length $m$, an $m \times n$ matrix $\Theta$, and the control's mass matrix $M_z$. The vector
+# length $m$, an $m \times n$ matrix $\Theta$, and the control's mass matrix $M_z$. So $\theta_0$
+# is the error at $z = 0$, and its value at $\bar z$ is $\theta_0 + \Theta M_z \bar z$. The vector
 # $\theta$ lists all $p = m(n + 1)$ entries of $\theta_0$ and $\Theta$. By equation (13) of
 # [notebook 4.1](4_1_kronecker.ipynb), this error changes the gradient of the objective $J$ by
 #

@@ -38,7 +38,6 @@
 #   + \tfrac{0.001}{2} |\nabla z|^2 .$$
 
 # %%
-import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 from skfem import Basis, BilinearForm, ElementTriP1, LinearForm, MeshTri
@@ -46,7 +45,6 @@ from skfem.helpers import dot, grad
 from skfem.models import laplace, mass
 
 import hdsa
-from hdsa.examples import plotting
 from hdsa.forms import WeakForm
 from support.dense import norms, observed_order
 from support.report import Report, below, listed
@@ -80,17 +78,12 @@ optimum = hdsa.optimize(plate)
 optimum
 
 # %% [markdown]
-# We wrote no derivative: JAX finds them from the integrands. For that to work, take functions such
-# as `exp` and `sin` from `jax.numpy`, and not from NumPy.
-#
-# Call the optimal control $\bar z$. In the pictures, the heater works hardest near the rim, where
-# heat leaks out. In the middle it only makes up for radiation, so $z$ is near $u^4$.
+# We wrote no derivative: JAX finds them from the integrands, in which NumPy's functions such as
+# `np.exp` work too. `plot` draws any result. The optimal heater, which we call $\bar z$, works
+# hardest near the rim, where heat leaks out. In the middle it only makes up for radiation.
 
 # %%
-z_bar = optimum.control
-figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.2))
-plotting.field(left, basis, z_bar, r"optimal heater $\bar z$")
-plotting.field(right, basis, optimum.state, "its temperature $u$")
+figure = plate.plot(optimum)
 
 # %% [markdown]
 # ## Step 2: let the model be wrong
@@ -102,72 +95,49 @@ plotting.field(right, basis, optimum.state, "its temperature $u$")
 #
 # $$\min_z\; J\bigl(\mathcal S(z) + \delta(z),\, z\bigr)$$
 #
-# and found another optimum. Only two things about $\delta$ matter to first order: its value at
-# $\bar z$, the *offset*, and its derivative there, the *slope*. So we take
+# and found another optimum. Only two things about $\delta$ matter to first order: its *value* at
+# $\bar z$, and its derivative there, the *slope*. A vector $\theta$ of parameters determines both.
+# For a small $\theta$, the move of the optimum is linear in it. This linear map is the
+# *sensitivity* $F'$, which [notebook 2](2_sensitivity.ipynb) derives.
 #
-# $$\delta(z, \theta) = \text{offset} + \text{slope}\,(z - \bar z),$$
-#
-# and collect all entries of that vector and that matrix in the parameters $\theta$. For a small
-# $\theta$, the move of the optimum is linear in $\theta$. This linear map is the *sensitivity*
-# $F'$. [Notebook 2](2_sensitivity.ipynb) derives it.
-
-# %%
-sensitivity = optimum.sensitivity()
-
-# %% [markdown]
 # ## Step 3: say which errors are plausible
 #
 # A larger error moves the optimum further, so we have to say how wrong we believe the model to be.
-# Suppose that we trust its temperature to about 0.05, and that the physics we left out varies over
-# distances of about 0.3. `smooth_weights` takes just that:
-#
-# - **size** is the root mean square of the offset over the plate, in the unit of $u$.
-# - **length**, which we write $\rho$, is the distance over which the error varies. Finer features
-#   are less plausible.
-# - **fixed** lists where the model is right. Here that is the rim.
-# - **reach** is how far the control must move for the error to change by its own size. A short
-#   reach means steep slopes. We keep the default, which is the norm of $\bar z$.
-#
-# It also needs the mass and stiffness matrices of the state, $M_u$ and $K_u$, and the stiffness
-# matrix $K_z$ of the control. With the control's mass matrix $M_z$, we measure controls in the
-# $L^2$ norm, $\|z\|^2 = z^\top M_z z$.
+# Suppose that we trust its temperature to about 0.05, in the root mean square, and that the physics
+# we left out varies over distances of about 0.3.
 
 # %%
-M_u, K_u = plate.state_mass, plate.state_stiffness
-M_z, K_z = plate.control_mass, plate.control_stiffness
-weights = hdsa.smooth_weights(
-    sensitivity, M_u, K_u, size=0.05, length=0.3, fixed=plate.fixed, control_stiffness=K_z
-)
+weights = hdsa.smooth_weights(optimum, size=0.05, length=0.3)
 
 # %% [markdown]
-# The result holds two matrices, the *weights* $L$ and $\Gamma^{-1}$. They describe a random error.
-# Its offset is Gaussian, with mean zero and the covariance
+# The optimum supplies the rest: the mass and stiffness matrices $M_u$ and $K_u$, and the rim, where
+# the model is right. The result holds two matrices, the *weights* $L$ and $\Gamma^{-1}$. They
+# describe a random error. Its value is Gaussian, with mean zero and the covariance
 #
-# $$L^{-1} = \text{constant} \cdot A^{-1} M_u A^{-1}, \qquad A = M_u + \rho^2 K_u .$$
+# $$L^{-1} = \text{constant} \cdot A^{-1} M_u A^{-1}, \qquad A = M_u + \text{length}^2 K_u .$$
 #
 # That is white noise, smoothed by one solve with $A$, and scaled to our size. At another control
-# $z$, the slope multiplies this covariance by $1 + (z - \bar z)^\top \Gamma^{-1} (z - \bar z)$. For
-# a smooth move, that factor is about $1 + \|z - \bar z\|^2 / \text{reach}^2$. Thanks to $K_z$, fine
-# ripples of the control count for less.
+# $z$, the slope multiplies this covariance by $1 + (z - \bar z)^\top \Gamma^{-1} (z - \bar z)$.
+# We have said nothing of the slope, so $\Gamma^{-1}$ is a guess: the error changes by its own size
+# when the temperature does. [Another guide](guide_calibration.ipynb) tests that guess.
 #
 # ### How far will the optimum move, and what does that cost?
 #
 # `risk` draws 200 such errors, and finds the move $\Delta z$ that each causes. It reports the root
-# mean square of $\|\Delta z\|$. It also reports the mean *loss*: how much higher the real plate's
-# $J$ is at $\bar z$ than at its own optimum.
+# mean square of $\|\Delta z\|$, in $L^2$. It also reports the mean *loss*: how much higher the real
+# plate's $J$ is at $\bar z$ than at its own optimum.
 
 # %%
-risk = hdsa.risk(sensitivity, weights, samples=200, rng=seed)
+risk = hdsa.risk(optimum, weights, rng=seed)
 print(risk)
 print(f"That loss is {risk.loss / optimum.objective:.1%} of the objective.")
-figure, ax = plt.subplots(figsize=(5.5, 3.4))
-plotting.field(ax, basis, risk.spread, r"standard deviation of the move $\Delta z$")
+figure = plate.plot(risk)
 
 # %% [markdown]
-# So the best heater is uncertain by about 8 %, but keeping ours costs only about 1 % of $J$: near a
-# minimum, the objective is flat. The heater is most uncertain in the middle. The picture is
-# lopsided only because 200 draws leave about 5 % of noise in it. These answers are only as good as
-# our guess of the size. Doubling it doubles the move, and quadruples the loss.
+# On the left is one of the random errors, and on the right the standard deviation of the moves. The
+# best heater is uncertain by about 7 %, but keeping ours costs under 1 % of $J$: near a minimum,
+# the objective is flat. These answers are only as good as our size. Doubling it doubles the move,
+# and quadruples the loss. If the errors were too large for first order, `risk` would warn.
 #
 # ## Step 4: find the errors that matter most
 #
@@ -187,32 +157,19 @@ plotting.field(ax, basis, risk.spread, r"standard deviation of the move $\Delta 
 # argument `w`.)
 #
 # A random error holds about one unit of every mode. So the mean of $\|\Delta z\|^2$ is the sum of
-# all $\sigma_i^2$, and we can ask how much of it the first eight modes explain.
+# all $\sigma_i^2$, and we can ask how much of it the first three modes explain.
 
 # %%
-modes = hdsa.gsvd(sensitivity, weights, rank=8, rng=seed)
-errors = modes.discrepancy(z_bar)  # the offsets, one column for each mode
-moves = modes.singular_values * modes.control_vectors
-print("σ:           ", listed(modes.singular_values, 2))
-print("offset share:", listed(modes.offset_share, 2))
+modes = hdsa.gsvd(optimum, weights, rank=3, rng=seed)
+print("the value's share of each move:", listed(modes.offset_share, 2))
 print(f"They explain {sum(modes.singular_values**2) / risk.change**2:.0%} of the mean square move.")
+figure = plate.plot(modes)
 
 # %% [markdown]
-# The *offset share* is the part of a mode's move that its offset causes. The slope causes the rest.
-# Look at it before you draw a mode, since a picture of $\delta(\bar z, \theta_i)$ shows only the
-# offset. Here it is near 1 for the first three modes, so their pictures tell nearly all.
-
-# %%
-figure, axes = plt.subplots(2, 3, figsize=(11.5, 5.2))
-for i, (top, bottom) in enumerate(axes.T, start=1):
-    error, move = errors[:, i - 1], moves[:, i - 1]
-    plotting.field(top, basis, error, rf"error $\delta(\bar z, \theta_{i})$", abs(error).max())
-    plotting.field(bottom, basis, move, rf"move $\sigma_{i} w_{i}$", abs(move).max())
-
-# %% [markdown]
-# Read each column from the top down: *if* the real plate differs from the model like this, *then*
-# the best heater differs from ours like that. The colours are opposite, because where the plate is
-# warmer than we thought, the heater is turned down. The sign of a whole column means nothing.
+# Read each row from left to right: *if* the real plate differs from the model like this, *then* the
+# best heater differs from ours like that. Where the plate is warmer than we thought, the heater is
+# turned down. The sign of a whole row means nothing. A picture shows only an error's value, so it
+# tells all only if `offset_share`, the value's part of the move, is near 1.
 #
 # The worst error is one broad patch, and later modes have more waves. They tell you where a
 # measurement, or a better model, would be worth most.
@@ -230,10 +187,10 @@ for i, (top, bottom) in enumerate(axes.T, start=1):
 
 # %%
 steps, misses = [1, 0.1, 0.01], []
+z_bar, M_z, move = optimum.control, plate.control_mass, modes.control_vectors[:, 0]
 for t in steps:
-    delta = modes.combine([t, 0, 0, 0, 0, 0, 0, 0])
-    z_t = hdsa.optimize(plate, discrepancy=delta).control
-    misses.append(norms(z_t - z_bar - t * moves[:, 0], M_z) / (t * modes.singular_values[0]))
+    z_t = hdsa.optimize(optimum, discrepancy=modes.combine([t, 0, 0])).control
+    misses.append(norms((z_t - z_bar) / (t * modes.singular_values[0]) - move, M_z))
 holds = abs(observed_order(steps, misses) - 1) < 0.1
 report.claim("The miss falls like t", holds, f"{listed(misses, 2)} at t = {listed(steps)}")
 
@@ -246,18 +203,18 @@ report.claim("The miss falls like t", holds, f"{listed(misses, 2)} at t = {liste
 # another library, write the `Problem` yourself. We do that now for the same plate.
 #
 # A `Problem` states the model as a vector of equations $c(u, z) = 0$. State and control share their
-# basis functions $\varphi_a$, so one mass matrix $M$ and one stiffness matrix $K$ serve both. With
-# $R = 0.01 M + 0.001 K$ and $r_a(u) = \int u^4 \varphi_a$,
+# basis functions $\varphi_i$, so one mass matrix $M$ and one stiffness matrix $K$ serve both. With
+# $R = 0.01 M + 0.001 K$ and $r_i(u) = \int u^4 \varphi_i$,
 #
 # $$c = 0.1 K u + r(u) - M z, \qquad J = \tfrac12 (u - 1)^\top M (u - 1) + \tfrac12 z^\top R z .$$
 #
-# For a node $a$ on the rim, the equation is $c_a = u_a$ instead. We have to give two derivatives of
+# For a node on the rim, the equation is $u = 0$ instead. We have to give two derivatives of
 # each, which we write with subscripts. The second derivatives of $c$ would have three indices, so
 # `hdsa` asks for those of the number $\lambda^\top c$. It supplies the vector $\lambda$, the
 # *adjoint*. Leaving the rim aside, the derivatives of $c$ that do not vanish are
 #
-# $$(c_u)_{ab} = 0.1 K_{ab} + \int 4 u^3 \varphi_a \varphi_b, \qquad c_z = -M, \qquad
-#   \bigl((\lambda^\top c)_{uu}\bigr)_{ab} = \int 12 u^2 \lambda\, \varphi_a \varphi_b .$$
+# $$(c_u)_{ij} = 0.1 K_{ij} + \int 4 u^3 \varphi_i \varphi_j, \qquad c_z = -M, \qquad
+#   \bigl((\lambda^\top c)_{uu}\bigr)_{ij} = \int 12 u^2 \lambda\, \varphi_i \varphi_j .$$
 #
 # In the code, the diagonal matrices `fixed` and `free` pick the rows on the rim and off it. `None`
 # stands for a block of zeros.
@@ -272,7 +229,8 @@ free = sp.eye_array(basis.N) - fixed
 
 
 class Plate(hdsa.Problem):
-    control_mass = M
+    control_mass = state_mass = M
+    state_stiffness = K  # this and state_mass are only for smooth_weights
 
     def initial_guess(self):  # u, z
         return basis.zeros(), basis.zeros()
@@ -313,7 +271,8 @@ class Plate(hdsa.Problem):
 
 # %%
 by_hand = hdsa.optimize(Plate())
-sigma = hdsa.gsvd(by_hand.sensitivity(), weights, rank=8, rng=seed).singular_values
+its_weights = hdsa.smooth_weights(by_hand, size=0.05, length=0.3)
+sigma = hdsa.gsvd(by_hand, its_weights, rank=3, rng=seed).singular_values
 gap = max(abs(by_hand.control - z_bar).max(), abs(sigma / modes.singular_values - 1).max())
 report.claim("Both ways agree", gap < 1e-8, f"the largest difference is {below(gap, 1e-8)}")
 
@@ -343,8 +302,8 @@ report.claim("The mistake is named", message.startswith("c_uu"), message)
 #
 # 1. Set `length` to 0.1, and then to 1. When do a few modes stand out from the rest? Trust the
 #    conclusions that survive all the weights that you could defend.
-# 2. Pass `reach=0.1` to `smooth_weights`, and run Steps 3 and 4. The errors in the top row almost
-#    vanish, yet the moves grow. What does the offset share say?
+# 2. Pass `reach=0.1` to `smooth_weights`: the error now changes by its own size when the control
+#    moves by 0.1. The errors in the pictures almost vanish, yet the moves grow. Why?
 # 3. In Step 1, replace $u^4$ by $u^3$. Steps 2 to 5 need no other change. Which check fails, and
 #    what would you have to rewrite to mend it?
 #

@@ -36,14 +36,14 @@
 #
 # Our cheap *model* has the diffusion $\nu = 1$. The better one, which we call the *truth*, has
 #
-# $$\nu = \operatorname{diag}(1 + 0.3\, \mu\, x_1,\ 1 + 0.25\, \mu \sin \pi x_1).$$
+# $$\nu = \operatorname{diag}(1 + 0.3\, \chi\, x_1,\ 1 + 0.25\, \chi \sin \pi x_1).$$
 #
-# The *strength* $\mu$ says how wrong the model is. We try a mild case, $\mu = 1$, and a bad one,
-# $\mu = 4$. Here the truth is in fact cheap too, so we can optimize it. We do that only to judge
+# The *strength* $\chi$ says how wrong the model is. We try a mild case, $\chi = 1$, and a bad one,
+# $\chi = 4$. Here the truth is in fact cheap too, so we can optimize it. We do that only to judge
 # our answers.
 #
 # From here on, $u$ and $z$ are vectors of nodal values. $M_u$ and $K_u$ are the mass and stiffness
-# matrices of the state, and $M_z$ and $K_z$ those of the control. Norms are those of $L^2$, such as
+# matrices of the state, and $M_z$ is the control's mass. Norms are those of $L^2$, such as
 # $\|z\|^2 = z^\top M_z z$. The model's optimum is $\bar z$, and the truth's is $z_\star$.
 
 # %%
@@ -65,22 +65,21 @@ output = None
 # %%
 report = Report("beyond_update", output, strict=cells >= 12 and noise == 1e-8)
 model = ConvectionDiffusionReaction(cells)
-M_u, K_u = model.state_mass, model.state_stiffness
-M_z, K_z = model.control_mass, model.control_stiffness
+M_u, M_z = model.state_mass, model.control_mass
 optimum = hdsa.optimize(model)
-z_bar, sensitivity = optimum.control, optimum.sensitivity()
+z_bar = optimum.control
 
 
-def true_model(mu):
+def true_model(chi):
     def diffusion(x):
-        return 1 + 0.3 * mu * x[0], 1 + 0.25 * mu * np.sin(np.pi * x[0])
+        return 1 + 0.3 * chi * x[0], 1 + 0.25 * chi * np.sin(np.pi * x[0])
 
     return ConvectionDiffusionReaction(cells, diffusion)
 
 
 strengths = [1, 4]
-truth = {mu: true_model(mu) for mu in strengths}
-best = {mu: hdsa.optimize(truth[mu]) for mu in strengths}
+truth = {chi: true_model(chi) for chi in strengths}
+best = {chi: hdsa.optimize(truth[chi]) for chi in strengths}
 
 # %% [markdown]
 # ## Step 1: run the truth once
@@ -94,24 +93,24 @@ best = {mu: hdsa.optimize(truth[mu]) for mu in strengths}
 
 
 # %%
-def run(mu, z):
+def run(chi, z):
     """The discrepancy at z, and the gap of z."""
-    u = hdsa.solve_state(truth[mu], z, optimum.state)
+    u = hdsa.solve_state(truth[chi], z, optimum.state)
     y = u - hdsa.solve_state(model, z, optimum.state)
-    return y, truth[mu].objective(u, z) - best[mu].objective
+    return y, truth[chi].objective(u, z) - best[chi].objective
 
 
 first_y, first_gap = {}, {}
-for mu in strengths:
-    first_y[mu], first_gap[mu] = run(mu, z_bar)
-    print(f"μ = {mu}: ‖y‖ is {norms(first_y[mu], M_u) / norms(optimum.state, M_u):.0%} of ‖u‖")
+for chi in strengths:
+    first_y[chi], first_gap[chi] = run(chi, z_bar)
+    print(f"χ = {chi}: ‖y‖ is {norms(first_y[chi], M_u) / norms(optimum.state, M_u):.0%} of ‖u‖")
 
 # %%
 basis = model.state_basis
 figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.3))
 plotting.field(axes[0], basis, z_bar, r"the model's optimum $\bar z$")
 plotting.field(axes[1], basis, optimum.state, r"its state $\mathcal{S}(\bar z)$")
-plotting.field(axes[2], basis, first_y[1], r"discrepancy $y = \delta(\bar z)$, for $\mu = 1$")
+plotting.field(axes[2], basis, first_y[1], r"discrepancy $y = \delta(\bar z)$, for $\chi = 1$")
 
 # %% [markdown]
 # The truth diffuses more, so the same source raises a lower hill, and $y$ is negative. It is also
@@ -120,7 +119,7 @@ plotting.field(axes[2], basis, first_y[1], r"discrepancy $y = \delta(\bar z)$, f
 # ## Step 2: say which discrepancies are plausible
 #
 # One run shows $\delta$ at one control. For the others we need an assumption. We take $\delta$ to
-# be affine, $\delta(z) = \text{offset} + \text{slope}\,(z - \bar z)$, and treat the offset and the
+# be affine, $\delta(z) = \text{value} + \text{slope}\,(z - \bar z)$, and treat the value and the
 # slope as Gaussian unknowns of mean zero. This belief is our *prior*. Two matrices, the *weights*
 # $L$ and $\Gamma^{-1}$, give its covariance between any two controls:
 #
@@ -128,27 +127,22 @@ plotting.field(axes[2], basis, first_y[1], r"discrepancy $y = \delta(\bar z)$, f
 #   \psi(z, z') = 1 + (z - \bar z)^\top \Gamma^{-1} (z' - \bar z).$$
 #
 # So $L^{-1}$ says how large and how smooth $\delta$ is in space. In the number $\psi$, the 1 comes
-# from the offset, and $\Gamma^{-1}$ says how fast $\delta$ changes with the control.
+# from the value, and $\Gamma^{-1}$ says how fast $\delta$ changes with the control.
 #
 # `smooth_weights` builds both from a size and a length, as the [tutorial](beyond_own_problem.ipynb)
 # explains. With `like=y` it reads these off our run. On a domain of area 1,
 #
 # $$\text{size}^2 = y^\top M_u y, \qquad \text{length}^2 = \frac{y^\top M_u y}{y^\top K_u y}.$$
 #
-# By default, $\delta$ changes by about its own size when the control moves by $\|\bar z\|$. That
-# suits us, for without a source both states are zero, and so is $\delta$.
+# For the slope it guesses that $\delta$ changes by about its own size when the state does.
 
 # %%
-bottom = basis.doflocs[1] == 0
-weights = {
-    mu: hdsa.smooth_weights(sensitivity, M_u, K_u, like=y, fixed=bottom, control_stiffness=K_z)
-    for mu, y in first_y.items()
-}
+weights = {chi: hdsa.smooth_weights(optimum, like=y) for chi, y in first_y.items()}
 
 # %% [markdown]
 # ## Step 3: estimate the risk
 #
-# To first order, a discrepancy moves the optimum by some $\Delta z$ that is linear in its offset
+# To first order, a discrepancy moves the optimum by some $\Delta z$ that is linear in its value
 # and slope. That linear map is the *sensitivity* $F'$; [notebook 2](2_sensitivity.ipynb) derives
 # it. Let $H$ be the *reduced Hessian*, the second derivative of $J(\mathcal S(z), z)$ at $\bar z$.
 # Near its minimum the objective is a parabola, so staying at $\bar z$ loses
@@ -160,18 +154,18 @@ weights = {
 #   \text{loss} = \text{mean of } \tfrac12 \Delta z^\top H \Delta z .$$
 
 # %%
-risk = {mu: hdsa.risk(sensitivity, weights[mu], rng=seed) for mu in strengths}
+risk = {chi: hdsa.risk(optimum, weights[chi], rng=seed) for chi in strengths}
 risk[1]
 
 # %% [markdown]
 # Is that right? The true move is $\|z_\star - \bar z\|$, and the true loss is the gap of $\bar z$.
 
 # %%
-true_move = {mu: norms(best[mu].control - z_bar, M_z) for mu in strengths}
+true_move = {chi: norms(best[chi].control - z_bar, M_z) for chi in strengths}
 print("        predicted   true")
-for mu in strengths:
-    print(f"μ = {mu}\n  move  {risk[mu].change:<11.2f} {true_move[mu]:.2f}")
-    print(f"  loss  {risk[mu].loss:<11.1e} {first_gap[mu]:.1e}")
+for chi in strengths:
+    print(f"χ = {chi}\n  move  {risk[chi].change:<11.2f} {true_move[chi]:.2f}")
+    print(f"  loss  {risk[chi].loss:<11.1e} {first_gap[chi]:.1e}")
 
 # %% [markdown]
 # The loss is predicted well, and the move is overstated by half or more. The ± of `risk` does not
@@ -180,13 +174,14 @@ for mu in strengths:
 # The two differ for a reason. The loss depends mostly on the size of $\delta$, which we measured.
 # The move depends on its fine detail too, since it takes a strong source to cancel a ripple in the
 # state. Our prior allows ripples that this truth does not have. So read the move as a rough guide.
+# [A guide](guide_calibration.ipynb) repeats this comparison on other pairs of models.
 #
 # ## Step 4: learn from the runs
 #
-# Suppose that we have runs $y_1, \dots, y_r$ at the controls $z_1, \dots, z_r$. We trust each up to
-# a small error, of covariance $\text{noise} \cdot M_u^{-1}$. That is white noise, and `noise` is
-# its variance. Bayes' rule turns the prior into a *posterior*, which is Gaussian again. Its mean
-# $\hat\delta$ is our best guess of the discrepancy.
+# Suppose that we have runs $y_1, \dots, y_r$ at the controls $z^{(1)}, \dots, z^{(r)}$. We trust
+# each up to a small error, of covariance $\text{noise} \cdot M_u^{-1}$. That is white noise, and
+# `noise` is its variance. Bayes' rule turns the prior into a *posterior*, which is Gaussian again.
+# Its mean $\hat\delta$ is our best guess of the discrepancy.
 #
 # For jointly Gaussian vectors of mean zero, the mean of an unknown, given the data, is
 #
@@ -195,19 +190,20 @@ for mu in strengths:
 #
 # Step 2 gives us both covariances, in blocks:
 #
-# 1. Between $\delta(z)$ and the run $y_j$, it is $\psi(z, z_j)\, L^{-1}$.
-# 2. Between the runs $y_i$ and $y_j$, it is $\psi(z_i, z_j)\, L^{-1}$, plus the noise's if $i = j$.
+# 1. Between $\delta(z)$ and the run $y_j$, it is $\psi(z, z^{(j)})\, L^{-1}$.
+# 2. Between the runs $y_i$ and $y_j$, it is $\psi(z^{(i)}, z^{(j)})\, L^{-1}$, plus the noise's
+#    if $i = j$.
 #
-# The last two factors make one vector for each run. Write it as $L a_j$, so that $L$ cancels:
+# The last two factors make one vector for each run. Write it as $L \phi_j$, so that $L$ cancels:
 #
-# $$\hat\delta(z) = \sum_{j=1}^r \psi(z, z_j)\, a_j, \qquad \text{where} \quad
-#   \sum_{j=1}^r \psi(z_i, z_j)\, a_j + \text{noise} \cdot M_u^{-1} L\, a_i = y_i
+# $$\hat\delta(z) = \sum_{j=1}^r \psi(z, z^{(j)})\, \phi_j, \qquad \text{where} \quad
+#   \sum_{j=1}^r \psi(z^{(i)}, z^{(j)})\, \phi_j + \text{noise} \cdot M_u^{-1} L\, \phi_i = y_i
 #   \quad \text{for each } i.$$
 #
-# `update` solves for the vectors $a_j$. Without noise, these equations say that $\hat\delta$ passes
-# through every run. They would then be nearly singular whenever two runs nearly repeat, which is
-# why a little noise is needed. We pass $10^{-8}$. If you leave it out, `update` takes $10^{-6}$ of
-# the largest $\|y_i\|^2$, which here is between $10^{-9}$ and $10^{-8}$.
+# `update` solves for the vectors $\phi_j$. Without noise, these equations say that $\hat\delta$
+# passes through every run. They would then be nearly singular whenever two runs nearly repeat,
+# which is why a little noise is needed. We pass $10^{-8}$. If you leave it out, `update` takes
+# $10^{-10}$ of the largest $\|y_i\|^2$.
 #
 # There are two ways from $\hat\delta$ to a better control, and neither needs the truth:
 #
@@ -222,7 +218,7 @@ def linear_update(update):
 
 
 def optimizing_again(update):
-    return hdsa.optimize(model, discrepancy=update.discrepancy, check=False).control
+    return hdsa.optimize(optimum, discrepancy=update.discrepancy, check=False).control
 
 
 # %% [markdown]
@@ -236,14 +232,14 @@ def optimizing_again(update):
 
 
 # %%
-def improve(mu, next_control, runs=8):
+def improve(chi, next_control, runs=8):
     """The estimate from all runs, their update, and the gap after 0, 1, 2, ... runs."""
-    controls, data, gaps = [z_bar], [first_y[mu]], [first_gap[mu]]
+    controls, data, gaps = [z_bar], [first_y[chi]], [first_gap[chi]]
     for _ in range(runs):
         Z, Y = np.column_stack(controls), np.column_stack(data)
-        update = hdsa.update(sensitivity, weights[mu], Z, Y, M_u, noise)
+        update = hdsa.update(optimum, weights[chi], Z, Y, noise=noise)
         z = next_control(update)
-        y, gap = run(mu, z)
+        y, gap = run(chi, z)
         controls.append(z)
         data.append(y)
         gaps.append(gap)
@@ -251,25 +247,25 @@ def improve(mu, next_control, runs=8):
 
 
 estimate, posterior, left_linear, left_again = {}, {}, {}, {}
-for mu in strengths:
-    left_linear[mu] = improve(mu, linear_update)[2] / first_gap[mu]
-    estimate[mu], posterior[mu], gaps = improve(mu, optimizing_again)
-    left_again[mu] = gaps / first_gap[mu]
+for chi in strengths:
+    left_linear[chi] = improve(chi, linear_update)[2] / first_gap[chi]
+    estimate[chi], posterior[chi], gaps = improve(chi, optimizing_again)
+    left_again[chi] = gaps / first_gap[chi]
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(9.5, 3.6), sharey=True)
-for ax, mu in zip(axes, strengths, strict=True):
-    ax.semilogy(100 * left_linear[mu], "s--", label="linear update")
-    ax.semilogy(100 * left_again[mu], "o-", label="optimizing again")
+for ax, chi in zip(axes, strengths, strict=True):
+    ax.semilogy(100 * left_linear[chi], "s--", label="linear update")
+    ax.semilogy(100 * left_again[chi], "o-", label="optimizing again")
     ax.axhline(1, color="k", ls=":")
-    ax.set(xlabel="runs of the truth", title=rf"$\mu = {mu}$", ylim=(0.2, 150))
+    ax.set(xlabel="runs of the truth", title=rf"$\chi = {chi}$", ylim=(0.2, 150))
 axes[0].set_yticks([1, 10, 100], ["1 %", "10 %", "100 %"])
 axes[0].set_ylabel("share of the gap that is left")
 _ = axes[0].legend()
 
 # %% [markdown]
 # After one run the two ways are about equal, and most of the gap is gone. Then the linear update
-# stalls, with 3 % of the gap left for $\mu = 1$, and 18 % for $\mu = 4$. More runs improve
+# stalls, with 3 % of the gap left for $\chi = 1$, and 18 % for $\chi = 4$. More runs improve
 # $\hat\delta$, but they cannot mend the error of linearizing at $\bar z$. Optimizing again has no
 # such error. It falls below the dotted line, where 99 % of the gap is closed, and stays there.
 #
@@ -281,7 +277,7 @@ _ = axes[0].legend()
 #
 # `update.sample` draws discrepancies from the posterior, and gives the linear update for each.
 # Their standard deviation at each node is the *spread*. We compare it with the spread of the prior,
-# from `risk`, and with the real error, our control less $z_\star$, for $\mu = 1$. Each row of
+# from `risk`, and with the real error, our control less $z_\star$, for $\chi = 1$. Each row of
 # pictures has one scale.
 
 # %%
@@ -311,8 +307,8 @@ print(f"The error is within twice the spread at {covered:.0%} of the nodes.")
 # go into the [table of verdicts](../docs/replication.md).
 
 # %%
-loss_ratios = np.array([risk[mu].loss / first_gap[mu] for mu in strengths])
-move_ratios = np.array([risk[mu].change / true_move[mu] for mu in strengths])
+loss_ratios = np.array([risk[chi].loss / first_gap[chi] for chi in strengths])
+move_ratios = np.array([risk[chi].change / true_move[chi] for chi in strengths])
 report.question(
     "Does one run of a better model predict, within a factor of 3, how far the optimum moves and "
     "how much the objective loses if we stay?",
@@ -320,14 +316,14 @@ report.question(
     "predicted over true, for a mildly and a badly wrong model: "
     f"move {listed(move_ratios, 2)}; loss {listed(loss_ratios, 2)}",
 )
-won = [1 - left_again[mu][4:].max() for mu in strengths]
+won = [1 - left_again[chi][4:].max() for chi in strengths]
 report.question(
     "Does optimizing the corrected model win back 99 % of that loss, from the fourth run to the "
     "eighth?",
     min(won) > 0.99,
     f"at worst {won[0]:.1%} for the mildly wrong model, and {won[1]:.1%} for the badly wrong one",
 )
-won = [1 - left_linear[mu].min() for mu in strengths]
+won = [1 - left_linear[chi].min() for chi in strengths]
 report.question(
     "Does a first-order correction of the optimum also win back 99 %, within eight runs?",
     max(won) >= 0.99,
@@ -344,7 +340,7 @@ report.question(
 # %% [markdown]
 # ## Try it
 #
-# 1. In a new cell at the end, repeat Step 6 for $\mu = 4$. Does the spread still cover the error?
+# 1. In a new cell at the end, repeat Step 6 for $\chi = 4$. Does the spread still cover the error?
 #    Remember that the draws are of first order.
 # 2. Set `noise` to `1e-2`, and then to `1e-16`. How fast does the gap close? Our runs are exact, so
 #    little noise does no harm. Would it, if the truth were solved to only four digits?

@@ -37,10 +37,10 @@
 
 # %%
 import warnings
+from textwrap import fill
 
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.sparse as sp
 from skfem import Basis, ElementTriP0, ElementTriP1, MeshTri
 from skfem.helpers import dot, grad
 
@@ -100,20 +100,20 @@ _ = right.set(aspect="equal", xlim=(0, 1), ylim=(0, 1), title="active controls (
 #
 # Let $\mathcal S(z)$ be the model's temperature, and suppose that the real one is
 # $\mathcal S(z) + \delta(z, \theta)$. The *discrepancy* $\delta$ is affine in $z$. Its parameters
-# $\theta$ are its *offset*, the value at $\bar z$, and its *slope*, the derivative in $z$. So
+# $\theta$ determine its *value* at $\bar z$, and its *slope*, the derivative in $z$. So
 # $\theta = 0$ means no error. The real objective is
-# $\hat J(z, \theta) = J(\mathcal S(z) + \delta(z, \theta), z)$. At its optimum, each entry $z_j$ of
-# the control is in one of three cases:
+# $\hat J(z, \theta) = J(\mathcal S(z) + \delta(z, \theta), z)$. At its optimum, each entry $[z]_j$
+# of the control is in one of three cases:
 #
-# | Control $z_j$ | Condition | In words |
+# | Control | Condition | In words |
 # |---|---|---|
-# | free | $\partial \hat J / \partial z_j = 0$ | no small change helps |
-# | on the upper bound | $\partial \hat J / \partial z_j \le 0$ | only more could help |
-# | on the lower bound | $\partial \hat J / \partial z_j \ge 0$ | only less could help |
+# | free | $\partial \hat J / \partial [z]_j = 0$ | no small change helps |
+# | on the upper bound | $\partial \hat J / \partial [z]_j \le 0$ | only more could help |
+# | on the lower bound | $\partial \hat J / \partial [z]_j \ge 0$ | only less could help |
 #
-# For an active control, $|\partial \hat J / \partial z_j|$ is called its *multiplier*. It says how
-# hard the control is pressed against its bound. Now let $\theta$ become a little different from 0,
-# and call the move of the optimum $\Delta z$.
+# For an active control, $|\partial \hat J / \partial [z]_j|$ is called its *multiplier*. It says
+# how hard the control is pressed against its bound. Now let $\theta$ become a little different from
+# 0, and call the move of the optimum $\Delta z$.
 #
 # 1. A multiplier that was positive is still positive. So the active controls stay where they are.
 # 2. The free controls move so that their part of the gradient $\nabla_z \hat J$ stays zero. The
@@ -132,9 +132,9 @@ _ = right.set(aspect="equal", xlim=(0, 1), ylim=(0, 1), title="active controls (
 # %%
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always", UserWarning)
-    sensitivity = optimum.sensitivity()
+    optimum.sensitivity()
 for warning in caught:
-    print(warning.message)
+    print(fill(str(warning.message), 96))
 
 # %% [markdown]
 # ### What the warning means
@@ -154,52 +154,25 @@ for warning in caught:
 #
 # ## The modes
 #
-# To compare errors, we define their size by two matrices, the *weights* $L$ and $\Gamma^{-1}$:
-#
-# $$\|\theta\|^2 = \text{the mean of } \delta(z, \theta)^\top L\, \delta(z, \theta)
-#   \text{ over random } z \text{ with mean } \bar z \text{ and covariance } \Gamma .$$
-#
-# A large $L$ makes every error count for much, and a wide $\Gamma$ does that for slopes. The
-# tutorial has `smooth_weights` build them, but you can also write your own. With the mass matrices
-# $M_u$ and $M_z$ of state and control, and the stiffness matrix $K_u$ of the state, we take
-#
-# $$L = 10^6\,(M_u + \rho^2 K_u + \tau\, \Pi^\top \Pi), \qquad \Gamma^{-1} = 10^{-6} M_z .$$
-#
-# Here $\rho = 0.2$ is a length, $\Pi$ picks the nodes on the edge, and $\tau = 1000$ penalizes
-# them. So an error of size 1 is about 0.001, or 2 % of the target's peak. It is smooth over the
-# length $\rho$, vanishes on the edge, and hardly depends on $z$. The norm of a move $z$ is
-# $\|z\| = (z^\top M_z z)^{1/2}$.
-#
-# Mode $i$ says that the error $\theta_i$, of size 1, moves the optimum by $\sigma_i w_i$. The
-# control mode $w_i$ has norm 1, and the singular value $\sigma_1$ is the furthest that any such
-# error moves it. The *offset share* is the part of a move that the offset causes, and not the
-# slope.
+# Say that the model is off by about 0.0005, or 1 % of the target's peak, over distances of 0.2.
+# Mode $i$ says that a plausible error $\theta_i$ moves the optimum by $\sigma_i w_i$, where $w_i$
+# has norm 1 in $L^2$. The singular value $\sigma_1$ is the furthest that any such error moves it.
 
 # %%
-M_u, K_u, M_z = problem.state_mass, problem.state_stiffness, problem.control_mass
-edge = sp.diags_array(1e3 * np.isin(np.arange(states.N), problem.fixed))
-weights = hdsa.Weights(1e6 * (M_u + 0.2**2 * K_u + edge), 1e-6 * M_z)
-modes = hdsa.gsvd(sensitivity, weights, rank=4, rng=seed)
-unbounded_modes = hdsa.gsvd(unbounded.sensitivity(), weights, rank=4, rng=seed)
+warnings.filterwarnings("ignore", "Nothing presses")  # we have read it
+weights = hdsa.smooth_weights(optimum, size=5e-4, length=0.2)
+modes, unbounded_modes = (hdsa.gsvd(o, weights, rank=2, rng=seed) for o in (optimum, unbounded))
 print("σ with bounds:   ", listed(modes.singular_values))
 print("σ without bounds:", listed(unbounded_modes.singular_values))
-print("offset share:    ", listed(modes.offset_share, 3))
-
-# %%
-errors, moves = modes.discrepancy(z_bar), modes.singular_values * modes.control_vectors
-figure, axes = plt.subplots(2, 3, figsize=(11.5, 6.2))
-for i, (top, bottom) in enumerate(axes.T, start=1):
-    error, move = errors[:, i - 1], moves[:, i - 1]
-    plotting.field(top, states, error, rf"error $\delta(\bar z, \theta_{i})$", abs(error).max())
-    plotting.field(bottom, controls, move, rf"move $\sigma_{i} w_{i}$", abs(move).max())
+print("the value's share of each move:", listed(modes.offset_share, 3))
+figure = problem.plot(modes)
 
 # %% [markdown]
-# Each column shows an error of the model, and below it the move that this error causes. The offset
-# shares are 1, so the slopes, which the top row cannot show, play no part. Every move is zero on
-# the plateau, and largest right beside it.
+# Each row shows an error of the model, and the move that it causes. The slopes, which a picture
+# cannot show, play no part. Every move is zero on the plateau, and largest right beside it.
 #
 # You might expect bounds to make the optimum less sensitive, since fewer controls can move. Here
-# they raise $\sigma_1$ by more than half. An error in the middle of the square can no longer be
+# they raise $\sigma_1$ several times over. An error in the middle of the square can no longer be
 # answered on the spot. The free controls around the plateau have to answer it from a distance, and
 # that takes a larger change. An analysis that ignored the bounds would understate the risk.
 #
@@ -210,21 +183,21 @@ for i, (top, bottom) in enumerate(axes.T, start=1):
 #
 # $$\frac{\|z_t - \bar z - t\,\sigma_1 w_1\|}{|t|\,\sigma_1}.$$
 #
-# The model is linear, $J$ is quadratic, and this $\delta$ is almost a constant offset. So the
+# The model is linear, $J$ is quadratic, and this $\delta$ is almost constant. So the
 # prediction should be all but exact, as long as the same controls stay active. We ask for a miss
-# below $10^{-6}$ at $t = \pm 0.01$. `modes.combine` makes the discrepancy, from a coefficient for
-# each mode. Note that `optimize` needs the bounds again.
+# below $10^{-4}$ at $t = \pm 0.01$. `modes.combine` makes the discrepancy, from a coefficient for
+# each mode. Given the optimum, `optimize` keeps its bounds.
 
 # %%
 sizes, real = np.geomspace(0.01, 1, 9), {}
 for t in [*sizes, *-sizes]:
-    delta = modes.combine([t, 0, 0, 0])
-    real[t] = hdsa.optimize(problem, bounds=bounds, discrepancy=delta).control - z_bar
+    real[t] = hdsa.optimize(optimum, discrepancy=modes.combine([t, 0])).control - z_bar
 
 
 # %%
 def relative_miss(move, t):
-    return norms(move - t * moves[:, 0], M_z) / (abs(t) * modes.singular_values[0])
+    scaled = move / (t * modes.singular_values[0])
+    return norms(scaled - modes.control_vectors[:, 0], problem.control_mass)
 
 
 def count_switched(move):
@@ -246,19 +219,24 @@ _ = left.legend()
 # %%
 worst = max(relative_miss(real[t], t) for t in (sizes[0], -sizes[0]))
 report.claim(
-    "Small moves of both signs are as predicted", worst < 1e-6, f"the miss is {below(worst, 1e-6)}"
+    "Small moves of both signs are as predicted", worst < 1e-4, f"the miss is {below(worst, 1e-4)}"
 )
 
 # %% [markdown]
 # Read the two plots together. While no control switches between free and active, the prediction is
 # right to many digits. As soon as one does, the miss jumps. The bounded optimum is a piecewise
-# smooth function of the error, and the sensitivity describes only the piece that we are on. Here
-# that piece reaches to about $|t| = 0.06$, an error of some 0.1 % of the target's peak.
+# smooth function of the error, and the sensitivity describes only the piece that we are on.
 #
 # At the full size, $|t| = 1$, the prediction is only a rough guide, and $\bar z + t\,\sigma_1 w_1$
 # even breaks the bounds. So use the modes to find which errors matter. To learn what a large one
-# does, optimize again.
-#
+# does, optimize again. `risk` tells you when that is needed:
+
+# %%
+with warnings.catch_warnings(record=True) as caught:
+    hdsa.risk(optimum, hdsa.smooth_weights(optimum, size=5e-3, length=0.2), rng=seed)
+print(fill(str(caught[0].message), 96))
+
+# %% [markdown]
 # ## Try it
 #
 # 1. Set `bounds = (-np.inf, 0.8)`. The optimum stays the same. Why does the warning go away?

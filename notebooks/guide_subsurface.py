@@ -47,7 +47,6 @@
 # discretization.
 
 # %%
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
@@ -89,8 +88,7 @@ wells = np.array([rng.uniform(0.1, 0.9, 50), rng.uniform(0.1, 0.5, 50)])
 # %% [markdown]
 # Neither term of $J$ is written as an integral, so `WeakForm` gets no `objective`. The first term
 # is its `observations`, and the second its `regularization`. The fixed pressures, 0 and 1, are the
-# height $x_2$, which Python calls `x[1]`. The exponential comes from `jax.numpy`, so that JAX can
-# differentiate it.
+# height $x_2$, which Python calls `x[1]`.
 
 
 # %%
@@ -98,7 +96,7 @@ def inverse_problem(measured, noise):
     return WeakForm(
         state_basis=states,
         control_basis=controls,
-        equation=lambda u, z, v, w: jnp.exp(z) * dot(grad(u), grad(v)),
+        equation=lambda u, z, v, w: np.exp(z) * dot(grad(u), grad(v)),
         fixed=states.get_dofs(lambda x: (x[1] == 0) | (x[1] == 1)),
         values=lambda x: x[1],
         observations=(wells, measured, noise),
@@ -146,7 +144,7 @@ for ax in axes:
 # So far the model was perfect, since it made the data itself. A real aquifer may leak, or have a
 # third dimension. Let $\mathcal S(z)$ be the model's pressure, and suppose that the real one is
 # $\mathcal S(z) + \delta(z, \theta)$. The *discrepancy* $\delta$ is affine in $z$, and its
-# parameters $\theta$ are its *offset*, the value at $\bar z$, and its *slope*, the derivative in
+# parameters $\theta$ determine its *value* at $\bar z$, and its *slope*, the derivative in
 # $z$. With the same data, the corrected model would give another estimate.
 #
 # To compare errors, we define their size by two weights, $L$ and $\Gamma^{-1}$:
@@ -177,13 +175,13 @@ M_u, K_u = problem.state_mass, problem.state_stiffness
 ends = sp.diags_array(1e3 * np.isin(np.arange(states.N), problem.fixed))
 L = hdsa.squared(M_u + 0.2**2 * K_u + ends, M_u) / 0.005**2
 weights = hdsa.Weights(L, R)
-modes = hdsa.gsvd(optimum.sensitivity(), weights, rank=10, rng=seed)
+modes = hdsa.gsvd(optimum, weights, rank=10, rng=seed)
 print("σ:", listed(modes.singular_values, 2))
-print("offset share:", listed(modes.offset_share, 1))
+print("the value's share:", listed(modes.offset_share, 1))
 
 # %% [markdown]
-# The singular values fall quickly, so a few errors matter far more than the rest. The *offset
-# share* is the part of each move that the offset $\delta(\bar z, \theta_i)$ causes. It is tiny:
+# The singular values fall quickly, so a few errors matter far more than the rest. `offset_share`
+# is the part of each move that the value $\delta(\bar z, \theta_i)$ causes. It is tiny:
 # these errors are almost all slope. They nearly vanish at $\bar z$, and grow as $z$ moves away. So
 # we draw each one at the moved estimate, $\bar z + \sigma_i w_i$.
 
@@ -227,7 +225,7 @@ for i, (top, bottom) in enumerate(axes.T, start=1):
 steps, real = [1, 0.01, 0.001], {}
 for t in steps:
     delta = modes.combine(t * np.eye(10)[0])
-    real[t] = hdsa.optimize(problem, discrepancy=delta).control - z_bar
+    real[t] = hdsa.optimize(optimum, discrepancy=delta).control - z_bar
 
 # %%
 gaps = [real[t] / t - moves[:, 0] for t in steps]
@@ -254,7 +252,7 @@ plotting.field(axes[2], controls, gaps[0], "their difference", limit)
 # 1. Lower the noise from 1 % to 0.1 %. The fit now trusts the data more, and with them the model.
 #    What happens to $\sigma_1$, and to the miss at $t = 1$?
 # 2. Pass `R / 1e4` as $\Gamma^{-1}$, so that an error can hardly depend on $z$. What becomes of
-#    $\sigma_1$, and of the offset share?
+#    $\sigma_1$, and of the value's share?
 # 3. Change `seed`, for another rock and other wells. Which of the conclusions above survive?
 #
 # Next, [correct an optimum with runs of a better model](beyond_update.ipynb).

@@ -1,22 +1,28 @@
 """Turn the results of a run into the files that are committed.
 
 publish.py verdicts TEMPLATE CONFIGURATION_NAME TARGET CLAIMS...
+publish.py figure SOURCE TARGET
 publish.py notebooks SOURCE_FOLDER NAME...
 """
 
 import json
 import os
+import shutil
 import sys
 from pathlib import Path
 
 import jinja2
 import nbformat
+import numpy as np
+from PIL import Image
 
 # Without the filter, each save would write jupytext's version into the source.
 PAIRING = {
     "formats": "ipynb,py:percent",
     "notebook_metadata_filter": "-jupytext.text_representation",
 }
+FAINT = 8  # of 255: a change of colour that is less than that between two contour bands
+SPECKS = 40  # pixels; a changed digit in a label has more
 CELL_METADATA = ("lines_to_next_cell", "tags")  # what jupytext needs to write the source again
 
 
@@ -26,6 +32,22 @@ def write_verdicts(template: str, name: str, target: str, *claims: str) -> None:
     options = {"trim_blocks": True, "keep_trailing_newline": True}
     page = jinja2.Template(Path(template).read_text("utf-8"), **options)
     Path(target).write_text(page.render(notebooks=rows, configuration=name), "utf-8")
+
+
+def publish_figure(source: str, target: str) -> None:
+    """Replace the committed figure, unless only a processor's rounding tells the two apart."""
+    if _look_alike(source, target):
+        os.utime(target)
+    else:
+        shutil.copyfile(source, target)
+
+
+def _look_alike(first: str, second: str) -> bool:
+    try:
+        one, other = (np.asarray(Image.open(path).convert("RGB"), int) for path in (first, second))
+    except OSError:  # missing or damaged
+        return False
+    return one.shape == other.shape and np.sum(abs(one - other).max(axis=2) > FAINT) <= SPECKS
 
 
 def refresh_notebooks(folder: str, *names: str) -> None:
@@ -70,4 +92,5 @@ def _joined(outputs: list) -> list:
 
 
 if __name__ == "__main__":
-    {"verdicts": write_verdicts, "notebooks": refresh_notebooks}[sys.argv[1]](*sys.argv[2:])
+    jobs = {"verdicts": write_verdicts, "figure": publish_figure, "notebooks": refresh_notebooks}
+    jobs[sys.argv[1]](*sys.argv[2:])

@@ -21,6 +21,7 @@ CONTENTS = {
         "notebooks/beyond_own_problem.ipynb",
         "notebooks/guide_*.ipynb",
         "docs/forms.md",
+        "docs/fenicsx.md",
     ],
     "Manual": ["docs/reference.md", "docs/book/api.md", "docs/*.md"],
     "More notebooks": ["notebooks/*.ipynb"],
@@ -75,6 +76,7 @@ myst_heading_anchors = 4
 
 default_role = "code"
 smartquotes = False  # a prime is no quotation mark
+autodoc_mock_imports = ["dolfinx", "ufl"]  # they come from conda-forge alone
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the shapes, which say more
 napoleon_custom_sections = [("Attributes", "params_style")]  # it allows several names in a line

@@ -1,4 +1,4 @@
-"""The modes of Poisson control in a cube, by PETSc's multigrid. See docs/petsc.md.
+"""The modes of Poisson control in a cube, by PETSc's multigrid. See docs/fenicsx.md.
 
 PYTHONPATH=.:notebooks mpiexec -n 2 python -m mpi4py docs/recipes/petsc_poisson.py --nodes 12
 """

@@ -58,8 +58,9 @@ def gsvd(
     rng : int, numpy.random.Generator or None
         For the starting block.
     threads : int, optional
-        By default, hdsa's own solves use all cores (one for each MPI rank), and your callbacks
-        are called from one thread. With ``threads > 1``, your callbacks must be thread-safe.
+        By default, hdsa's own solves use all cores, up to OMP_NUM_THREADS (one for each MPI rank),
+        and your callbacks are called from one thread. With ``threads > 1``, your callbacks must be
+        thread-safe. While hdsa's threads work, BLAS is held at one thread.
     comm : mpi4py.MPI.Comm, optional
         Share the solves among its ranks. All pass the same problem and get the same result.
     progress : bool

@@ -35,8 +35,8 @@ def require_for_factors(needed: float, A: Matrix, name: str) -> None:
 def too_large(A: Matrix, name: str, cause: str, cure: str = "") -> MemoryError:
     return MemoryError(
         f"{name} is too large to factorize, at {A.shape[0]:,} unknowns and {A.nnz:,} entries: "
-        f"{cause}. {cure}Use a coarser mesh, or hand an iterative solver to hdsa.Sensitivity, as "
-        "docs/petsc.md does."
+        f"{cause}. {cure}Use a coarser mesh, or multigrid, as docs/fenicsx.md "
+        "describes."
     )
 
 

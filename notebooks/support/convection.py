@@ -50,3 +50,9 @@ def parameter_distance(first: hdsa.Modes, second: hdsa.Modes, count: int, L, Gam
         pairs = [(a.value - c * b.value, a.slopes - c * b.slopes) for c in (1, -1)]
         distances.append(min(length(y, a.fields[:, 0], s[:, 0]) for y, s in pairs))
     return np.array(distances)
+
+
+def panels(modes, z_bar, i):
+    """The discrepancy at the optimum and at the moved optimum, and the move. i counts from 0."""
+    move = modes.singular_values[i] * modes.control_vectors[:, i]
+    return modes.discrepancy(z_bar)[:, i], modes.discrepancy(z_bar + move)[:, i], move

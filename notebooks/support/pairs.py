@@ -1,9 +1,8 @@
 """Pairs of a model and a better one, on which to test the risk and the update.
 
 Each function takes the cells along a side, and `more`: 0 for the model and 1 for the better one.
+The first five also take a factor on the `cost` of the control.
 """
-
-import warnings
 
 import numpy as np
 from skfem import (
@@ -48,33 +47,39 @@ def plate(cells, equation, alpha, control=None):
     return WeakForm(basis, controls, equation, tracking(alpha), fixed=basis.get_dofs())
 
 
-def conductivity(cells, more):
-    return plate(cells, lambda u, z, v, w: (1 + 0.2 * more) * dot(grad(u), grad(v)) - z * v, 1e-5)
+def conductivity(cells, more, cost=1):
+    return plate(
+        cells, lambda u, z, v, w: (1 + 0.2 * more) * dot(grad(u), grad(v)) - z * v, 1e-5 * cost
+    )
 
 
-def wind(cells, more):
+def wind(cells, more, cost=1):
     def equation(u, z, v, w):
         return dot(grad(u), grad(v)) + (2 * more * u.grad[0] - z) * v
 
-    return plate(cells, equation, 1e-4, lambda basis: basis.with_element(ElementTriP0()))
+    return plate(cells, equation, 1e-4 * cost, lambda basis: basis.with_element(ElementTriP0()))
 
 
-def radiation(cells, more):
-    return plate(cells, lambda u, z, v, w: dot(grad(u), grad(v)) / 10 + (more * u**4 - z) * v, 1e-2)
+def radiation(cells, more, cost=1):
+    return plate(
+        cells, lambda u, z, v, w: dot(grad(u), grad(v)) / 10 + (more * u**4 - z) * v, 1e-2 * cost
+    )
 
 
-def saturation(cells, more):
+def saturation(cells, more, cost=1):
     def equation(u, z, v, w):
         return dot(grad(u), grad(v)) - (z + more * (40 * np.tanh(z / 40) - z)) * v
 
-    return plate(cells, equation, 1e-4)
+    return plate(cells, equation, 1e-4 * cost)
 
 
-def local_heater(cells, more):
+def local_heater(cells, more, cost=1):
     def equation(u, z, v, w):
         return dot(grad(u), grad(v)) + more * 0.4 * u.grad[1] * v.grad[1] - z * v
 
-    return plate(cells, equation, 1e-4, lambda basis: basis.with_elements(lambda x: x[0] > 0.5))
+    return plate(
+        cells, equation, 1e-4 * cost, lambda basis: basis.with_elements(lambda x: x[0] > 0.5)
+    )
 
 
 def three_heaters(cells, more):
@@ -201,7 +206,7 @@ PAIRS = [
 ]
 
 
-def trial(pair, cells, runs=3, **options):
+def trial(pair, cells, runs=3, rng=0, **options):
     """Predicted over true move and loss, from one run; and how much of the gap `runs` leave."""
     model, better = pair(cells, 0, **options), pair(cells, 1, **options)
     optimum, best = hdsa.optimize(model), hdsa.optimize(better)
@@ -214,9 +219,7 @@ def trial(pair, cells, runs=3, **options):
 
     Z, Y = [optimum.control], [error(optimum.control)]
     weights = hdsa.smooth_weights(optimum, like=Y[0])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        risk = hdsa.risk(optimum, weights, rng=0)
+    risk = hdsa.risk(optimum.sensitivity(), weights, rng=rng)
     for run in range(runs):
         update = hdsa.update(optimum, weights, np.transpose(Z), np.transpose(Y))
         Z.append(hdsa.optimize(optimum, discrepancy=update.discrepancy).control)
@@ -227,5 +230,4 @@ def trial(pair, cells, runs=3, **options):
         "loss": risk.loss / loss,
         "gap": gap(Z[-1]) / loss,
         "risk": risk,
-        "warned": bool(caught),
     }

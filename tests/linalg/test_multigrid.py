@@ -1,4 +1,4 @@
-"""The recipe of docs/petsc.md on pyamg, and on PETSc where that is installed."""
+"""The recipe of docs/fenicsx.md on pyamg, and on PETSc where that is installed."""
 
 import os
 import re

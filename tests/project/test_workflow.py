@@ -170,7 +170,7 @@ def test_make_publishes_one_figure_of_the_paper(small):
     status, output = plan_of_make(small, "figures/figure3.png")
     assert status == 0, output
     assert re.findall(r"rule run_(\w+):", output) == ["5_2_convection"]
-    assert "cp results/paper/figures/figure3.png figures/figure3.png" in output
+    assert "publish.py figure results/paper/figures/figure3.png figures/figure3.png" in output
 
 
 @pytest.mark.parametrize(
