@@ -165,29 +165,19 @@ def scaling():
     figure.savefig(RESULTS / "scaling.png", dpi=120)
 
 
-def solves():
-    print(flush=True)
-    subprocess.run([sys.executable, HERE / "solves.py"], check=True)
+def script(name, *arguments):
+    """A part that has a file of its own."""
+
+    def part():
+        print(flush=True)
+        subprocess.run([sys.executable, HERE / f"{name}.py", *arguments], check=True)
+
+    part.__name__ = name
+    return part
 
 
-def in_time():
-    print(flush=True)
-    subprocess.run([sys.executable, HERE / "in_time.py"], check=True)
-
-
-def large():
-    print(flush=True)
-    subprocess.run([sys.executable, HERE / "large.py", "without"], check=True)
-
-
-def forms():
-    print(flush=True)
-    subprocess.run([sys.executable, HERE / "forms.py"], check=True)
-
-
-def answers():
-    print(flush=True)
-    subprocess.run([sys.executable, HERE / "answers.py"], check=True)
+solves, in_time, forms, answers = map(script, ["solves", "in_time", "forms", "answers"])
+large = script("large", "without")
 
 
 def mpi():

@@ -184,9 +184,8 @@ for i, count in enumerate(counts):
     step = f"{square[i] - square[i - 1]:.2f}" if i else ""
     direct = f"{assembled[count]:.2f}" if count in assembled else ""
     print(f"{count:5} {interval[i]:10.2f} {square[i]:8.2f} {step:>7}   {direct}".rstrip())
-print(
-    f"With η = {beta:g} on {cells} cells: {traces(cells, beta)[0]:,.0f}, and n = {(cells + 1) ** 2:,}."
-)
+trace, n = traces(cells, beta)[0], (cells + 1) ** 2
+print(f"With η = {beta:g} on {cells} cells: {trace:,.0f}, and n = {n:,}.")
 
 # %% [markdown]
 # The interval's column settles, and the square's climbs in equal steps. So in two dimensions the

@@ -135,7 +135,7 @@ figure = plate.plot(risk)
 
 # %% [markdown]
 # On the left is one of the random errors, and on the right the standard deviation of the moves. The
-# best heater is uncertain by about 7 %, but keeping ours costs under 1 % of $J$: near a minimum,
+# best heater is uncertain by about 8 %, but keeping ours costs under 1 % of $J$: near a minimum,
 # the objective is flat. These answers are only as good as our size. Doubling it doubles the move,
 # and quadruples the loss. If the errors were too large for first order, `risk` would warn.
 #

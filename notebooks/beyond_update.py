@@ -134,10 +134,12 @@ plotting.field(axes[2], basis, first_y[1], r"discrepancy $y = \delta(\bar z)$, f
 #
 # $$\text{size}^2 = y^\top M_u y, \qquad \text{length}^2 = \frac{y^\top M_u y}{y^\top K_u y}.$$
 #
-# For the slope it guesses that $\delta$ changes by about its own size when the state does.
+# For the slope we know something. Without a source both states are zero, and so is $\delta$. So it
+# changes by about its own size when the control moves by $\|\bar z\|$, which we pass as `reach`.
 
 # %%
-weights = {chi: hdsa.smooth_weights(optimum, like=y) for chi, y in first_y.items()}
+reach = norms(z_bar, M_z)
+weights = {chi: hdsa.smooth_weights(optimum, like=y, reach=reach) for chi, y in first_y.items()}
 
 # %% [markdown]
 # ## Step 3: estimate the risk
@@ -203,7 +205,7 @@ for chi in strengths:
 # `update` solves for the vectors $\phi_j$. Without noise, these equations say that $\hat\delta$
 # passes through every run. They would then be nearly singular whenever two runs nearly repeat,
 # which is why a little noise is needed. We pass $10^{-8}$. If you leave it out, `update` takes
-# $10^{-10}$ of the largest $\|y_i\|^2$.
+# at most $10^{-5}$ of the largest $\|y_i\|^2$.
 #
 # There are two ways from $\hat\delta$ to a better control, and neither needs the truth:
 #
@@ -342,8 +344,8 @@ report.question(
 #
 # 1. In a new cell at the end, repeat Step 6 for $\chi = 4$. Does the spread still cover the error?
 #    Remember that the draws are of first order.
-# 2. Set `noise` to `1e-2`, and then to `1e-16`. How fast does the gap close? Our runs are exact, so
-#    little noise does no harm. Would it, if the truth were solved to only four digits?
+# 2. Leave `reach` out in Step 2, for the default guess of the slope. The gap closes to 1 or 2 %,
+#    but the spread covers the error at only half of the nodes. Why is that prior too sure?
 # 3. In Step 2, pass `size=0.01` beside `like=y`. How do the predicted move and loss change? Why
 #    does the plot of Step 5 hardly change? The first check will fail, since the size is now wrong.
 #

@@ -172,7 +172,7 @@ figure = problem.plot(modes)
 # cannot show, play no part. Every move is zero on the plateau, and largest right beside it.
 #
 # You might expect bounds to make the optimum less sensitive, since fewer controls can move. Here
-# they raise $\sigma_1$ several times over. An error in the middle of the square can no longer be
+# they raise $\sigma_1$ threefold. An error in the middle of the square can no longer be
 # answered on the spot. The free controls around the plateau have to answer it from a distance, and
 # that takes a larger change. An analysis that ignored the bounds would understate the risk.
 #
@@ -185,7 +185,7 @@ figure = problem.plot(modes)
 #
 # The model is linear, $J$ is quadratic, and this $\delta$ is almost constant. So the
 # prediction should be all but exact, as long as the same controls stay active. We ask for a miss
-# below $10^{-4}$ at $t = \pm 0.01$. `modes.combine` makes the discrepancy, from a coefficient for
+# below $10^{-6}$ at $t = \pm 0.01$. `modes.combine` makes the discrepancy, from a coefficient for
 # each mode. Given the optimum, `optimize` keeps its bounds.
 
 # %%
@@ -219,7 +219,7 @@ _ = left.legend()
 # %%
 worst = max(relative_miss(real[t], t) for t in (sizes[0], -sizes[0]))
 report.claim(
-    "Small moves of both signs are as predicted", worst < 1e-4, f"the miss is {below(worst, 1e-4)}"
+    "Small moves of both signs are as predicted", worst < 1e-6, f"the miss is {below(worst, 1e-6)}"
 )
 
 # %% [markdown]

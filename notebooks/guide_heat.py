@@ -80,7 +80,7 @@ figure = heat.plot(optimum)
 
 # %% [markdown]
 # Each field gets two pictures: *when* it is large, and *where* at that time. The source heats while
-# the target climbs. Its size dips to zero as it turns to cooling, and in the last steps it eases
+# the target climbs. Its size dips as it turns to cooling, and in the last steps it eases
 # off: it costs as much then as ever, but has little time left to do good. The vectors themselves
 # hold one step after the other, so `optimum.state.reshape(steps, -1)` has a row for each.
 #
@@ -112,7 +112,7 @@ print(risk)
 figure = heat.plot(risk)
 
 # %% [markdown]
-# **Typical errors matter all along.** The spread is nearly flat over most of the span, because the
+# **Typical errors matter all along.** The spread grows only slowly over the span, because the
 # many other modes fill in what the leading ones leave out.
 #
 # ## Step 3: an initial state, fitted to later data
@@ -145,7 +145,8 @@ line = Basis(MeshLine(np.linspace(0, 1, 49)), ElementLineP1())
 truth = hdsa.solve_state(burgers(np.zeros((3, 15))), np.sin(2 * np.pi * line.doflocs[0]))
 exact = truth.reshape(20, -1)[[11, 15, 19], 3:-1:3]
 wave = burgers(exact + 0.01 * np.random.default_rng(seed).standard_normal(exact.shape))
-fit = hdsa.optimize(wave)
+limit = np.r_[0, np.full(47, np.inf), 0]  # equal bounds hold both ends at zero
+fit = hdsa.optimize(wave, bounds=(-limit, limit))
 figure = wave.plot(fit)
 
 # %% [markdown]

@@ -42,12 +42,12 @@ class FirstOrder:
         at, typical = self.at, self.moved / self.draws
         if self.cut > BY_BOUNDS**2 * self.moved:
             share = f"{100 * np.sqrt(self.cut / self.moved):.0f} %"
-            return _warn(f"reach a bound, which cuts off {share} of their moves: it is too large")
+            return _warn(f"reach a bound, which cuts off {share} of their moves")
         room = self.box.around(at.z)
         steps = moves[:, :TESTED].clip(room.lower[:, None], room.upper[:, None])
         expected = at.gradient[:, None] + pushes[:, :TESTED] + at.hessian(steps)
         if self._squares(self._lifts(expected)).mean() > BY_BOUNDS**2 * typical:
-            return _warn("lift controls off the bound that they sit on: it is too small")
+            return _warn("lift controls off the bound that they sit on")
         try:
             found = [self._gradient(*pair) for pair in zip(draws, steps.T, strict=False)]
         except (ConvergenceError, NotFiniteError):

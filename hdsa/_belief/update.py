@@ -13,7 +13,7 @@ from .._optimizer.optimum import Optimum, as_sensitivity
 from .._runtime import memory, rows
 from .._runtime.progress import progress_bar
 from .._runtime.ranks import collective, require_same
-from .._runtime.rows import probes
+from .._runtime.rows import column_dots, probes
 from .._runtime.threads import limited
 from .._runtime.types import Array, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity, for_many_solves
@@ -26,7 +26,8 @@ from .smoothing import smoother
 BATCH = 32  # samples drawn at once
 MEAN_ERROR = 1e-10  # of the solve by CG for the mean
 NOISE = 1e-6  # of the data's squared norm; it bears runs that nearly repeat, from sloppy solvers
-FINE_NOISE = 1e-10  # with an optimum; runs that close in on it differ by little, and that tells
+NOISE_RANGE = 1e-12, 1e-5  # with an optimum: from runs that are all close to it, to far ones
+CURVATURE = 1e-4  # share of a quadratic term's variance that the noise must have, to absorb it
 TOO_FAR = 1e10  # standard deviations; rounding would drown what such runs say about z-bar itself
 REPEATED = 1e-13  # a mix of runs this small beside the largest is a repeat, and measures nothing
 
@@ -145,8 +146,9 @@ def update(
         M_u, the inner product of states. An optimum supplies it.
     noise : float, optional
         The errors of the data, and their departure from an affine law, have the covariance
-        ``noise * M_u^-1``. The default is a share of the largest d' M_u d among the runs: 1e-10
-        with an Optimum, else 1e-6. Each field has its own, so that units do not matter.
+        ``noise * M_u^-1``. The default is 1e-6 of the largest d' M_u d among the runs, for each
+        field by itself, so that units do not matter. With an Optimum it is from 1e-12 to 1e-5, the
+        more the further the runs lie from it, since delta is less affine over long distances.
 
     Notes
     -----
@@ -170,7 +172,7 @@ def update(
     mass = definite(state_mass, "state_mass", m, solves=False)
     if noise is None:
         mass, square = _balanced(D, mass, weights.operators(m, n)[0])
-        noise = square * (NOISE if problem is None else FINE_NOISE)
+        noise = square * (NOISE if problem is None else _noise_share(Z, sensitivity, weights))
     noise = checks.positive(noise, "noise")
     result = Update(sensitivity, weights, Z, D, mass, noise)
     lower, upper = sensitivity.bounds
@@ -204,3 +206,10 @@ def _balanced(D: Array, mass: Definite, L: Definite) -> tuple[Definite, float]:
         units = mass.units / factors
         weighted = Definite(lambda X: factors * mass.apply(factors * X), mass.name, units)
     return weighted, sizes.max()
+
+
+def _noise_share(Z: Array, sensitivity: Sensitivity, weights: Weights) -> float:
+    """Runs at a distance s from z-bar, in units of Gamma, depart from an affine law by s^2."""
+    steps, precision = Z - sensitivity.control[:, None], weights.operators(*sensitivity.shape)[1]
+    square = column_dots(steps, precision.apply(steps)).max()
+    return float(np.clip(CURVATURE * square**2, *NOISE_RANGE))

@@ -43,7 +43,7 @@ def plot(problem: Any, rows: list[list[View]]) -> Figure:
     figure, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
     for ax, (title, draw) in zip(axes.flat, (p for row in panels for p in row), strict=True):
         draw(ax)
-        ax.set_title(title, fontsize="medium")
+        ax.set_title(title, fontsize="medium", pad=13)  # above the factors of the axes
     return figure
 
 
@@ -181,8 +181,7 @@ def _colours(values: Array) -> dict[str, Any]:
     if min(-low, high) > UNDERSHOOT * size:
         return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
     margin = 0.1 * (size or 1) if high - low <= 1e-9 * size else 0  # a constant hides its rounding
-    colours = "viridis_r" if -low > high else "viridis"  # large is bright
-    return {"cmap": colours, "vmin": low - margin, "vmax": high + margin}
+    return {"cmap": "viridis", "vmin": low - margin, "vmax": high + margin}
 
 
 def _bar(ax: Axes, drawn: Any) -> None:

@@ -8,8 +8,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jupytext
+import numpy as np
 import pytest
 import yaml
+from matplotlib.figure import Figure
+from publish import publish_figure
 from traitlets.config import Config
 
 import hdsa
@@ -97,3 +100,26 @@ def test_reference_covers_the_public_interface():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_a_committed_figure_stays_unless_it_really_changes(tmp_path):
+    committed, new = tmp_path / "committed.png", tmp_path / "new.png"
+    x = np.linspace(0, 1, 50)
+
+    def draw(path, factor=1.0, title="mode 1"):
+        figure = Figure()
+        ax = figure.subplots()
+        ax.contourf(factor * np.outer(np.sin(5 * x), x), np.linspace(-1, 1, 26))
+        ax.set_title(title)
+        figure.savefig(path, dpi=200)
+
+    for change, is_real in [
+        ({"factor": 1 + 1e-6}, False),
+        ({"factor": 1.01}, True),
+        ({"title": "mode 2"}, True),
+    ]:
+        draw(committed)
+        before = committed.read_bytes()
+        draw(new, **change)
+        publish_figure(new, committed)
+        assert committed.read_bytes() == (new.read_bytes() if is_real else before)
