@@ -159,9 +159,9 @@ print("the value's share of each move:", listed(wave_modes.offset_share, 2))
 figure = wave.plot(wave_modes)
 
 # %% [markdown]
-# The errors that count are those at the times of the data, since the fit sees no others. They
-# distort the start most around its crest and its trough. What began there has been swallowed by the
-# front, so the data hold it only weakly.
+# The errors that count are late ones, where the data are, and lie on the gentle flanks and not at
+# the front. The fit answers them with ripples in the start that are several times their size. The
+# wave has stretched and smoothed what began on its flanks, so it takes much to change them.
 #
 # ## Check by optimizing again
 #

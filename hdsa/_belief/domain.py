@@ -60,7 +60,6 @@ class Domain:
         fixed: Numbers | None,
         volume: Numbers | None,
         problem: object,
-        in_time: bool = False,
     ) -> None:
         M = symmetric(M, "state_mass", m)
         self.whole_mass = self.mass = DefiniteMatrix(M, "state_mass", solves=False)
@@ -72,7 +71,7 @@ class Domain:
         if hasattr(problem, "state_fields"):
             groups = checks.vector(problem.state_fields, "state_fields", m).astype(int)
         is_fixed = checks.selection(fixed, "fixed", m)
-        self.steps = _steps(problem, m) if in_time else None
+        self.steps = _steps(problem, m)
         if self.steps is not None:
             first, length = slice(m // len(self.steps)), self.steps[0]
             self.mass = DefiniteMatrix(M[first, first] / length, "state_mass", solves=False)

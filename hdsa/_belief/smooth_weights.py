@@ -101,9 +101,12 @@ def smooth_weights(
     K = attribute(problem, "state_stiffness") if K is NOT_GIVEN else K
     if problem is not None and fixed is None:
         fixed = problem.fixed if hasattr(problem, "fixed") else held_by_the_equation(at, K)
-    known = sensitivity.problem if isinstance(sensitivity, OptimumSensitivity) else problem
-    in_time = problem is not None or duration is not None or hasattr(known, "state_volumes")
-    domain = Domain(m, M, K, fixed, volume, known, in_time)
+    known = problem
+    if isinstance(sensitivity, OptimumSensitivity) and hasattr(
+        sensitivity.problem, "state_volumes"
+    ):
+        known = sensitivity.problem
+    domain = Domain(m, M, K, fixed, volume, known)
     run = None if like is None else Run(checks.columns(like, "like", m), domain)
     free = domain.free
     if problem is not None and run is not None and size is None and run.squares.any():

@@ -48,5 +48,5 @@ def warn_if_inaccurate(error: float, result: str, cause: str) -> None:
         warnings.warn(
             f"{result} has lost digits to rounding: its error may be as large as {error:.0e}, "
             f"relatively. {cause}",
-            stacklevel=3,
+            stacklevel=4,
         )
