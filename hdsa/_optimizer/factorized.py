@@ -23,6 +23,7 @@ SYSTEM = "The optimality system"
 HESSIAN = "The reduced Hessian"
 FEW = 500  # controls; up to here H may be formed, if the states are ten times as many
 COLUMNS = 32  # of H, formed at once
+SMALL = 2**23  # entries, or 64 MiB; an S up to this size is kept, and replaces solves with c_u
 
 
 class Factorized(Response):
@@ -69,6 +70,7 @@ class _Formed(NamedTuple):
     at: ref[Linearization]  # weak, since the linearization leads back here
     free: Mask
     factors: Cholesky
+    S: Array | None
 
 
 def _columns(product: Product, count: int) -> Array:
@@ -78,16 +80,18 @@ def _columns(product: Product, count: int) -> Array:
 
 
 class _FewControls(Factorized):
-    """H is formed, a few columns at a time."""
+    """H is formed, a few columns at a time. So is S, if it is small."""
 
     def __init__(self, at: Linearization, free: Mask) -> None:
         self.at, self.free = at, free
         kept = at.problem.hessian_factors
         if not (isinstance(kept, _Formed) and kept.at() is at and np.array_equal(kept.free, free)):
-            H = _columns(within(at.hessian, free), int(free.sum()))
-            kept = _Formed(ref(at), free.copy(), cholesky((H + H.T) / 2, HESSIAN))
+            is_small = free.all() and len(at.u) * len(free) <= SMALL
+            S = _columns(at.tangent, len(free)) if is_small else None
+            H = _columns(within(at.with_dense(S).hessian, free), int(free.sum()))
+            kept = _Formed(ref(at), free.copy(), cholesky((H + H.T) / 2, HESSIAN), S)
             at.problem.hessian_factors = kept
-        self.cholesky = kept.factors
+        self.at, self.cholesky = at.with_dense(kept.S), kept.factors
         self.error = _inversion_error(at, free, self.solve_hessian)
         if self.error > HOPELESS:
             raise _singular_hessian()

@@ -56,11 +56,13 @@ class Quadratic:
         if not rows.some(step):
             return step, True
         if self.cg_is_enough:
-            H, has_fallback = Learning(by_products(at, free), self.error), may_factorize(at, free)
-            steps = CG_STEPS if has_fallback else krylov.most_steps(H.size)
-            part, outcome = H.iterate(load[free, None], self.error, steps)
+            H = Learning(by_products(at, free), self.error)
+            part, outcome = H.iterate(load[free, None], self.error, CG_STEPS)
+            has_fallback = outcome == "unfinished" and may_factorize(at, free)
+            if outcome == "unfinished" and not has_fallback:  # it goes on from what it has learnt
+                part, outcome = H.iterate(load[free, None], self.error, krylov.most_steps(H.size))
             step = embedded(part, free)[:, 0]
-            if outcome != "unfinished" or not has_fallback:
+            if not has_fallback:
                 return step, outcome == "converged"
             self.cg_is_enough = False
         try:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._inputs.spread import plus_diagonal
+from .._linalg.fill import fills_in
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.scaling import estimated_units
 from .._runtime import rows
@@ -31,6 +32,7 @@ class Linearization:
     """
 
     damping: Array | float = 0.0  # what `damped` has added to the diagonal of H
+    _S: Array | None = None
 
     def __init__(
         self, problem: CheckedProblem, u: Array, z: Array, units: Array | None = None
@@ -66,6 +68,17 @@ class Linearization:
         constant.discrepancy = None
         return constant
 
+    def with_dense(self, S: Array | None) -> Self:
+        """The same, but with products with S in place of solves, if it has been formed."""
+        dense = copy(self)
+        dense._S = S
+        return dense
+
+    @cached_property
+    def fills_in(self) -> bool:
+        """Whether the mesh behaves as one in three dimensions."""
+        return fills_in(self.c_u)
+
     def damped(self, diagonal: Array) -> Self:
         """The same, but with a diagonal added to H."""
         damped = copy(self)
@@ -75,11 +88,11 @@ class Linearization:
 
     def tangent(self, V: Array) -> Array:
         """S V."""
-        return -self.lu.solve(self.c_z @ V)
+        return -self.lu.solve(self.c_z @ V) if self._S is None else self._S @ V
 
     def cotangent(self, Y: Array) -> Array:
         """S' Y."""
-        return -(self.c_z.T @ self.lu.solve(Y, "T"))
+        return -(self.c_z.T @ self.lu.solve(Y, "T")) if self._S is None else self._S.T @ Y
 
     def change(self, V: Array) -> Array:
         """(S + D) V: the change of the state that the objective sees, with a discrepancy's."""

@@ -1,6 +1,6 @@
 """Choose how to solve with the reduced Hessian H: by factors, or by products."""
 
-from .._linalg.fill import fills_in, separator
+from .._linalg.fill import separator
 from .._linalg.operators import Definite
 from .._linalg.subspace import within
 from .._runtime import memory, rows
@@ -20,7 +20,7 @@ def may_factorize(at: Linearization, free: Mask) -> bool:
         return True
     if at.lu.is_stepwise:  # the optimality system would join all times
         return False
-    return not fills_in(at.c_u) or FACTOR_BYTES * len(at.u) * separator(at.c_u) < memory.room() / 2
+    return not at.fills_in or FACTOR_BYTES * len(at.u) * separator(at.c_u) < memory.room() / 2
 
 
 def response(at: Linearization, free: Mask) -> Response:
@@ -29,7 +29,7 @@ def response(at: Linearization, free: Mask) -> Response:
         at.problem.hessian == "factor"
         or at.problem.hessian_factors is not None  # CG has been too slow before
         or are_few(at, free)
-        or not fills_in(at.c_u)
+        or not at.fills_in
     ):
         return factorized(at, free)
     if not rows.some(free):

@@ -69,7 +69,7 @@ def median(x: Array) -> float:
 
 def inner(X: Array, Y: Array) -> Any:
     """X' Y."""
-    return total(X.T @ Y)
+    return total((Y.T @ X).T)  # in this order BLAS is faster, if X is the wider
 
 
 def norm(x: Array) -> float:
