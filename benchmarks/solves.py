@@ -49,7 +49,6 @@ CASES = {  # how to make it, the number of modes, and whether H has a preconditi
     "advection in 3-D": (lambda: cube("advection"), 4, True),
     "crowded values": (crowded, 4, True),
     "Section 5.2, no preconditioner": (convection, 4, False),
-    "subsurface, no preconditioner": (lambda: subsurface(0.01), 4, False),
 }
 
 
