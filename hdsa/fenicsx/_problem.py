@@ -198,7 +198,7 @@ class UFLProblem(Problem):
         return spaces.keys(self._states, Spread(self.state_mass).diagonal())
 
     @collective
-    def function(self, values: Numbers, like: fem.Function | None = None) -> fem.Function:
+    def function(self, values: Numbers, like: "fem.Function | None" = None) -> fem.Function:
         """A state or a control as a Function, with its ghosts up to date.
 
         If the two are equally long and have different elements, pass the one it is `like`.
