@@ -66,11 +66,11 @@ class Sensitivity:
     objective_hessian : (m, m) operator
         J_uu, of the objective alone: not of the Lagrangian.
     reduced_hessian : (n, n) operator
-        H, or ``hdsa.inverse`` of what applies H^-1. A mere product is inverted by CG.
+        H, or ``hdsa.inverse`` of what applies H^-1. `gsvd` needs only its product.
     mixed_hessian : (n, m) operator, optional
         J_zu, zero by default.
     preconditioner : (n, n) operator, optional
-        An approximation of H^-1 for CG, for example ``hdsa.inverse(regularization)``.
+        For such a product, an approximation of H^-1: for example ``hdsa.inverse(regularization)``.
     active : (n,) bool, optional
         The controls that sit on a bound. They are held there: H is inverted on the others alone.
 

@@ -196,6 +196,19 @@ def test_the_cube_has_its_closed_form(options):
     assert modes.products["S"] + modes.products["S'"] + 2 * modes.products["H"] < 500
 
 
+def test_the_weights_of_large_meshes_need_no_factors(monkeypatch):
+    results = []
+    for _ in range(2):
+        optimum, weights, modes = answers(plate(cells=12).problem)
+        update = hdsa.update(optimum, weights, optimum.control, optimum.state / 100)
+        moved = hdsa.optimize(optimum, discrepancy=update.discrepancy)
+        risk = hdsa.risk(optimum, weights, 4, rng=0)
+        results.append([*modes.singular_values, moved.objective, risk.change])
+        monkeypatch.setattr("hdsa._linalg.petsc.FACTORIZABLE", 0)
+        monkeypatch.setattr("hdsa._linalg.operators.CHEAP_TO_FACTORIZE", 0)
+    assert_allclose(*results, rtol=1e-5)
+
+
 def solver(A):
     ksp = PETSc.KSP().create(A.comm)
     ksp.setOperators(A)
