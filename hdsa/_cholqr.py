@@ -6,8 +6,8 @@ import scipy.linalg as la
 from ._inputs import checks
 from ._linalg.operators import Definite, definite
 from ._runtime import rows
+from ._runtime.collective import collective
 from ._runtime.errors import NotDefiniteError
-from ._runtime.ranks import collective
 from ._runtime.rows import EPS
 from ._runtime.types import Array, Numbers, OperatorLike
 

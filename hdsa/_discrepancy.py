@@ -4,7 +4,7 @@ import numpy as np
 
 from ._inputs import checks
 from ._runtime import rows
-from ._runtime.ranks import agreed, collective, row_comm
+from ._runtime.collective import agreed, collective, row_comm
 from ._runtime.types import Array, Numbers
 
 

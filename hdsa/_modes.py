@@ -9,7 +9,7 @@ import numpy as np
 from ._discrepancy import Discrepancy
 from ._inputs import checks
 from ._runtime import rows, storage
-from ._runtime.ranks import collective, row_comm
+from ._runtime.collective import collective, row_comm
 from ._runtime.types import Array, Communicator, Numbers
 
 FILE = storage.Layout(

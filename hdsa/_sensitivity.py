@@ -12,7 +12,7 @@ from ._linalg.learning import Learning
 from ._linalg.operators import Definite, Operator, approximate, definite
 from ._linalg.subspace import definite_on, embedded, within
 from ._runtime import rows
-from ._runtime.ranks import collective, row_comm
+from ._runtime.collective import collective, row_comm
 from ._runtime.types import Array, Checked, Mask, Numbers, OperatorLike, Product
 
 

@@ -1,7 +1,7 @@
 """Section 3.4: how large a discrepancy is."""
 
 from ._linalg.operators import Definite, definite, has_size
-from ._runtime.ranks import collective, row_comm
+from ._runtime.collective import collective, row_comm
 from ._runtime.types import OperatorLike
 
 

@@ -21,7 +21,7 @@ from ._inputs import checks
 from ._linalg.operators import Definite, DefiniteInverse
 from ._linalg.subspace import embedded, restricted
 from ._runtime import rows
-from ._runtime.ranks import collective
+from ._runtime.collective import collective
 from ._runtime.rows import normalized
 from ._runtime.types import Array, Product, Seed
 from ._sensitivity import Sensitivity

@@ -11,7 +11,7 @@ from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
 from .._linalg.squared import Squared
 from .._linalg.subspace import restricted
 from .._runtime import rows
-from .._runtime.ranks import is_spread, require_same
+from .._runtime.collective import is_spread, require_same
 from .._runtime.rows import probes
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers, Product
 

@@ -8,8 +8,8 @@ from .._discrepancy import Discrepancy
 from .._inputs import checks
 from .._optimizer.optimum import Optimum, as_sensitivity, box_of, linearization_of
 from .._runtime import memory, rows
+from .._runtime.collective import collective
 from .._runtime.progress import progress_bar
-from .._runtime.ranks import collective
 from .._runtime.rows import as_divisor, column_dots
 from .._runtime.threads import limited
 from .._runtime.types import Array, Seed

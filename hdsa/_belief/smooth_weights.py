@@ -9,7 +9,7 @@ from .._inputs import checks
 from .._linalg.operators import Definite
 from .._optimizer.optimum import Optimum, OptimumSensitivity, linearization_of
 from .._runtime import rows
-from .._runtime.ranks import collective
+from .._runtime.collective import collective
 from .._runtime.threads import limited
 from .._runtime.types import Array, Mask, Matrix, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity

@@ -11,8 +11,8 @@ from .._inputs.spread import scaled
 from .._linalg.operators import Definite, DefiniteMatrix, definite
 from .._optimizer.optimum import Optimum, as_sensitivity
 from .._runtime import memory, rows
+from .._runtime.collective import collective, require_same
 from .._runtime.progress import progress_bar
-from .._runtime.ranks import collective, require_same
 from .._runtime.rows import column_dots, probes
 from .._runtime.threads import limited
 from .._runtime.types import Array, Numbers, OperatorLike, Seed

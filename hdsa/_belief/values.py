@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from .._inputs.spread import plus_diagonal, scaled
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.squared import Squared
-from .._runtime.ranks import is_spread
+from .._runtime.collective import is_spread
 from .._runtime.types import Array, Mask, Matrix, Product
 from .domain import Domain
 

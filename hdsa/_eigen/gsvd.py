@@ -11,9 +11,9 @@ from .._modes import Modes
 from .._optimizer.optimum import Optimum, as_sensitivity
 from .._randomized import as_modes, triplets
 from .._runtime import memory
+from .._runtime.collective import collective
 from .._runtime.errors import ConvergenceError
 from .._runtime.progress import progress_bar
-from .._runtime.ranks import collective
 from .._runtime.rows import EPS, as_divisor, column_dots, inner
 from .._runtime.team import Team
 from .._runtime.types import Array, Communicator, Seed

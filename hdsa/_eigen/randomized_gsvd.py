@@ -8,8 +8,8 @@ from .._modes import Modes
 from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
 from .._randomized import algorithm_1
 from .._runtime import memory
+from .._runtime.collective import collective
 from .._runtime.progress import Bar, progress_bar
-from .._runtime.ranks import collective
 from .._runtime.team import Team
 from .._runtime.types import Array, Communicator, Product, Seed
 from .._sensitivity import Sensitivity

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._runtime.ranks import agreed, is_petsc
+from .._runtime.collective import agreed, is_petsc
 from .._runtime.rows import probes
 from .._runtime.types import Array, Matrix, Product
 from . import checks

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime import rows
+from .._runtime.collective import agreed, is_petsc, is_spread, require_same, row_comm
 from .._runtime.errors import NotDefiniteError, NotFiniteError
-from .._runtime.ranks import agreed, is_petsc, is_spread, require_same, row_comm
 from .._runtime.rows import EPS, column_dots, largest_ratio
 from .._runtime.types import Array, Mask, Matrix, Product, Seed
 from .spread import Spread, adopted

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._runtime.ranks import is_petsc
+from .._runtime.collective import is_petsc
 from .._runtime.types import Array, Mask, Matrix
 
 

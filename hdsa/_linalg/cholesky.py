@@ -9,8 +9,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from .._inputs.spread import Spread
+from .._runtime.collective import agreed
 from .._runtime.errors import NotDefiniteError
-from .._runtime.ranks import agreed
 from .._runtime.rows import EPS, largest_ratio, probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Matrix

@@ -11,8 +11,8 @@ from .._inputs import checks
 from .._inputs.callbacks import guarded, is_callback
 from .._inputs.spread import Spread, adopted
 from .._runtime import rows
+from .._runtime.collective import is_petsc
 from .._runtime.errors import NotDefiniteError
-from .._runtime.ranks import is_petsc
 from .._runtime.rows import probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Matrix, OperatorLike, Product, Shaped

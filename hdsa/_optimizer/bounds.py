@@ -6,7 +6,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from .._inputs import checks
-from .._runtime.ranks import agreed
+from .._runtime.collective import agreed
 from .._runtime.types import Array, Mask, Numbers
 
 Bounds: TypeAlias = Any  # None, a pair, or SciPy's Bounds

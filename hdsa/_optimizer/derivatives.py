@@ -8,7 +8,7 @@ import numpy as np
 from .._inputs import checks
 from .._linalg.lu import LU
 from .._runtime import rows
-from .._runtime.ranks import collective
+from .._runtime.collective import collective
 from .._runtime.rows import EPS, probes
 from .._runtime.types import Array, Mask, Matrix, Numbers, Seed
 from .problem import BLOCKS, CheckedProblem, Problem, Solution

@@ -4,9 +4,9 @@ from dataclasses import astuple
 
 from .._discrepancy import Discrepancy
 from .._inputs import checks
+from .._runtime.collective import collective, marked
 from .._runtime.errors import ConvergenceError, warn_if_inaccurate
 from .._runtime.progress import progress_bar
-from .._runtime.ranks import collective, marked
 from .bounds import Bounds, Box
 from .derivatives import require_exact_derivatives
 from .optimum import ILL_CONDITIONED, Optimum, box_of, linearization_of

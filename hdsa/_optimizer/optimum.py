@@ -7,8 +7,8 @@ import numpy as np
 
 from .._inputs import checks
 from .._runtime import rows
+from .._runtime.collective import collective
 from .._runtime.errors import warn_if_inaccurate
-from .._runtime.ranks import collective
 from .._runtime.types import Array, Mask
 from .._sensitivity import Response, Sensitivity
 from .bounds import Box

@@ -14,8 +14,8 @@ from .._linalg.lu import LU, shared_lu
 from .._linalg.operators import DefiniteMatrix, definite
 from .._linalg.sharing import are_equal
 from .._linalg.squared import SquaredOperator, SquaredSum
+from .._runtime.collective import comm_of, row_comm
 from .._runtime.errors import NotDefiniteError
-from .._runtime.ranks import comm_of, row_comm
 from .._runtime.rows import EPS, signed_probes
 from .._runtime.types import Array, Communicator, Matrix
 

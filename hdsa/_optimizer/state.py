@@ -6,6 +6,7 @@ import numpy as np
 
 from .._inputs import checks
 from .._runtime import rows
+from .._runtime.collective import collective
 from .._runtime.errors import (
     ACCURACY,
     ConvergenceError,
@@ -13,7 +14,6 @@ from .._runtime.errors import (
     SingularError,
     warn_if_inaccurate,
 )
-from .._runtime.ranks import collective
 from .._runtime.rows import EPS, largest_ratio, signed_probes
 from .._runtime.types import Array, Numbers
 from .problem import JACOBIAN, CheckedProblem, Jacobian, Marching, Problem, Solution

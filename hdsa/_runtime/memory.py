@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .ranks import agreed
+from .collective import agreed
 from .types import Matrix
 
 STATUS = Path("/proc/self/statm")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .ranks import own_rank, row_comm
+from .collective import own_rank, row_comm
 from .types import Array, Mask
 
 EPS = float(np.finfo(float).eps)

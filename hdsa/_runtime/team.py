@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .ranks import is_spread, packed, raise_first
+from .collective import is_spread, packed, raise_first
 from .threads import SMALL_BLOCK, limited, split
 from .types import Array, Checked, Communicator, Product
 

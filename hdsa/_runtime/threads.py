@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .ranks import is_spread
+from .collective import is_spread
 from .types import Array, Product
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)

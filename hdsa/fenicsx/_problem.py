@@ -15,7 +15,7 @@ from .._inputs import checks
 from .._inputs.spread import Spread
 from .._optimizer.problem import Problem
 from .._runtime import rows
-from .._runtime.ranks import agreed, collective
+from .._runtime.collective import agreed, collective
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
 from . import _spaces as spaces
 from ._assembly import Term, assign, owned, with_fixed_quadrature

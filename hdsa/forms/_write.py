@@ -32,7 +32,7 @@ def write(problem: Any, path: str | PathLike[str], views: list[View]) -> Path:
     count, entries = len(times) - 1, []
     for k in range(count):
         now = [
-            view._replace(values=view.values.reshape(count, -1)[k])
+            View(view.name, view.values.reshape(count, -1)[k], view.is_state)
             if view.is_state or problem.control_times is not None
             else view
             for view in views

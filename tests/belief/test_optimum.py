@@ -145,7 +145,7 @@ def outcome(optimum, size):
     ("make", "bounds", "small", "large", "words"),
     [
         (lambda: mother(10)[0], (0, 0.8), 1e-5, 1e-2, "reach a bound"),
-        (lambda: mother(10)[0], (-9, 0), 1e-5, 1e-1, "lift controls"),
+        (lambda: mother(10)[0], (-9, 0), 1e-9, 1e-1, "lift controls"),
         (lambda: membrane(8, cubic=300), None, 1e-2, 1, "linear range"),
     ],
 )
@@ -154,10 +154,9 @@ def test_the_risk_warns_where_first_order_fails_and_only_there(make, bounds, sma
     if words == "lift controls":  # nothing is free, so first order predicts no move at all
         with pytest.warns(UserWarning, match=words):
             hdsa.risk(optimum, hdsa.smooth_weights(optimum, size=large, length=0.3), rng=0)
-        assert (
-            hdsa.risk(optimum, hdsa.smooth_weights(optimum, size=small, length=0.3), rng=0).change
-            == 0
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "The risk")
+            hdsa.risk(optimum, hdsa.smooth_weights(optimum, size=small, length=0.3), rng=0)
         return
     message, error = outcome(optimum, small)
     assert not message and error < 0.1

@@ -61,7 +61,8 @@ def test_notebook_defaults_are_the_papers(name):
     (cell,) = (cell for cell in cells if "parameters" in cell.metadata.get("tags", []))
     defaults = {}
     exec(cell.source, {}, defaults)
-    section = checked(read("paper"))[name.removeprefix("beyond").lstrip("0123456789_")]
+    key = name.replace("weights", "convection").removeprefix("beyond").lstrip("0123456789_")
+    section = checked(read("paper"))[key]
     assert defaults == {**section, "seed": 0, "output": None}
 
 

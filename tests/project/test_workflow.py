@@ -76,7 +76,7 @@ def test_second_run_does_nothing(finished):
     ("path", "addition", "expected"),
     [
         ("notebooks/4_5_modes.py", "# edited", {"4_5_modes"}),
-        ("hdsa/_beyond/gsvd.py", "# edited", REPLICATION),
+        ("hdsa/_eigen/gsvd.py", "# edited", REPLICATION),
         ("config/quick.yaml", "illustrative: {cells: 100}", {"5_1_illustrative"}),
     ],
 )
@@ -249,6 +249,7 @@ def test_install_test_has_a_complete_repository(tmp_path):
     """A stand-in for Python looks at the repository and stops the script before pip can run."""
     full, shallow = tmp_path / "full", tmp_path / "shallow"
     pages = [path.relative_to(ROOT) for path in ROOT.glob("docs/*.md")]
+    pages.append("tests/data/plate.msh")
     for name in ("tests/project/install.sh", "constraints.txt", "README.md", *pages):
         (full / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, full / name)
