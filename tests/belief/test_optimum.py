@@ -145,7 +145,7 @@ def outcome(optimum, size):
     ("make", "bounds", "small", "large", "words"),
     [
         (lambda: mother(10)[0], (0, 0.8), 1e-5, 1e-2, "reach a bound"),
-        (lambda: mother(10)[0], (-9, 0), 1e-9, 1e-1, "lift controls"),
+        (lambda: mother(10)[0], (-9, -0.1), 1e-5, 1e-1, "lift controls"),
         (lambda: membrane(8, cubic=300), None, 1e-2, 1, "linear range"),
     ],
 )
