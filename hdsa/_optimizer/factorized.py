@@ -52,7 +52,7 @@ class Held(Factorized):
 def are_few(at: Linearization, free: Mask) -> bool:
     """Whether the controls are so few that H can be formed."""
     n = int(free.sum())
-    return n == 0 or (n <= FEW and 10 * n < len(at.u))
+    return n <= FEW and 10 * n < len(at.u)
 
 
 def factorized(at: Linearization, free: Mask) -> Factorized:

@@ -25,6 +25,8 @@ def may_factorize(at: Linearization, free: Mask) -> bool:
 
 def response(at: Linearization, free: Mask) -> Response:
     """The cheapest way to many solves with H on the free controls."""
+    if not rows.some(free):
+        return Held(at)
     if may_factorize(at, free) and (
         at.problem.hessian == "factor"
         or at.problem.hessian_factors is not None  # CG has been too slow before
@@ -32,8 +34,6 @@ def response(at: Linearization, free: Mask) -> Response:
         or not at.fills_in
     ):
         return factorized(at, free)
-    if not rows.some(free):
-        return Held(at)
     return OneAfterTheOther(at.change, at.change_transposed, by_products(at, free), free, (at.lu,))
 
 
