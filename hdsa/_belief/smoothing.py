@@ -27,8 +27,7 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     if isinstance(M.matrix, Spread) and isinstance(L, Squared):
         return _by_cg(L, M, ratio, _nearly_solve(L, M.matrix, ratio))
     if M.matrix is not None and isinstance(L, Squared):
-        solve = _with_squared(L, M.matrix, ratio)
-        return lambda D: solve(M.apply(D))
+        return _squared_smoother(L.A, L.M.matrix, sp.csr_array(M.matrix) / (ratio * L.factor))
     if isinstance(L, DefiniteInverse):  # the same map, written with L^-1 alone
         return lambda D: L.solve(
             krylov.solve(lambda X: L.solve(X) + ratio * M.solve(X), D, NAME, 1 / M.units, M.apply)
@@ -51,9 +50,8 @@ def _nearly_solve(L: Squared, M: Matrix, ratio: float) -> Product:
     return lambda R: solve(N @ solve(R)) / ratio
 
 
-def _with_squared(L: Squared, mass: Matrix, ratio: float) -> Product:
-    """A solve with mass + ratio A' N^-1 A, through a sparse system in x and N^-1 A x."""
-    A, N, M = L.A, L.M.matrix, sp.csr_array(mass) / (ratio * L.factor)
+def _squared_smoother(A: Matrix, N: Matrix, M: Matrix) -> Product:
+    """d -> (M + A' N^-1 A)^-1 M d, through a sparse system in x and N^-1 A x."""
     size = A.shape[0]
     balance, definition = [M, A.T], [A, -N]
     # Pivots are taken from the diagonal, so the larger pair of blocks has to lie there.
@@ -61,11 +59,11 @@ def _with_squared(L: Squared, mass: Matrix, ratio: float) -> Product:
     rows = [balance, definition] if masses_are_larger else [definition, balance]
     lu = LU(sp.block_array(rows), NAME, nodes=np.tile(np.arange(size), 2))
 
-    def solve(B: Array) -> Array:
-        load, zeros = B / (ratio * L.factor), np.zeros(B.shape)
+    def smooth(D: Array) -> Array:
+        load, zeros = M @ D, np.zeros(D.shape)
         return lu.solve(np.vstack([load, zeros] if masses_are_larger else [zeros, load]))[:size]
 
-    return solve
+    return smooth
 
 
 def _nearly_solve_in_time(L: WeightInTime, M: Matrix, ratio: float) -> Product:
