@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import ortho_group
@@ -104,7 +104,6 @@ def diagonal(sigma, form="matrix"):
 
 
 @both_forms
-@settings(max_examples=20)
 @given(st.integers(7, 45), st.integers(1, 50), st.sampled_from([0, 1e-12, 1e-8, 1e-6, 1e-4]), seeds)
 def test_no_copy_is_missed_in_a_large_space(form, copies, rank, spread, seed):
     sigma = np.r_[2, 1 + spread * np.linspace(1, 0, copies), 0.7 * 0.8 ** np.arange(400)]
