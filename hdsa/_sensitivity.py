@@ -199,13 +199,21 @@ class Sensitivity:
 class OneAfterTheOther(Response):
     """The response from separate operators S, S^T and H, as in Table 1.
 
-    H has the rows and columns of the `free` controls.
+    H has the rows and columns of the `free` controls. A product with it passes through S V, and
+    `S_and_H`, if there is one, returns that too: S V on top of H V.
     """
 
     def __init__(
-        self, S: Product, S_T: Product, H: Definite, free: Mask, operators: tuple[Checked, ...]
+        self,
+        S: Product,
+        S_T: Product,
+        H: Definite,
+        free: Mask,
+        operators: tuple[Checked, ...],
+        S_and_H: Product | None = None,
     ) -> None:
         self.S, self.S_T, self.H, self.free, self.operators = S, S_T, H, free, operators
+        self.S_and_H = S_and_H
 
     def tangent(self, V: Array) -> Array:
         return self.S(V)
@@ -242,6 +250,16 @@ def for_many_solves(sensitivity: Sensitivity, error: float) -> Sensitivity:
 def loads_of(sensitivity: Sensitivity, V: Array) -> Array:
     """B^T, by equation (15): [C^T v; v] for each column v of V."""
     return sensitivity._loads(sensitivity._response.tangent(V), V)
+
+
+def hessian_and_loads(sensitivity: Sensitivity, V: Array) -> tuple[Array, Array]:
+    """H V and B^T V, where H is a product. V and H V have the rows of the free controls."""
+    own = cast(OneAfterTheOther, sensitivity._response)
+    whole = embedded(V, own.free)
+    if own.S_and_H is None:
+        return own.H.product(V), loads_of(sensitivity, whole)
+    SV, HV = np.split(own.S_and_H(whole), [sensitivity.shape[0]])
+    return HV[own.free], sensitivity._loads(SV, whole)
 
 
 def moves_and_pushes(sensitivity: Sensitivity, X: Array) -> tuple[Array, Array]:

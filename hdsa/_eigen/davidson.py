@@ -1,20 +1,27 @@
 """Block Davidson on the pencil G v = sigma^2 H M^-1 H v, which takes products with H alone.
 
-Here M is the mass of the controls, G = B M_theta^-1 B^T, and w = M^-1 H v is a mode's direction.
-A mode's residual is H^-1 (G v - sigma^2 H w) / sigma. A rough solve gives its size, and a second
-one turns it into the next vector v. However rough they are, they never enter the result.
+Here M is the mass of the controls, and G = B M_theta^-1 B^T. With a mode's direction w, the pencil
+is the pair of equations
+
+    H v = M w,    G v = sigma^2 H w.
+
+One basis holds both v and w. So each product with H serves both equations, and the basis comes to
+hold the directions in which H differs most from its preconditioner. The preconditioned residuals
+are the next vectors. However rough they are, they never enter the result.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.learning import Learning
+from .._linalg import krylov
+from .._linalg.learning import Learning, conjugator, longest_step, new_directions
 from .._linalg.subspace import embedded
 from .._randomized import triplets
 from .._runtime import rows
 from .._runtime.errors import NotDefiniteError
-from .._runtime.rows import EPS, as_divisor, column_dots, inner, mixed, orthonormalizer
+from .._runtime.rows import EPS, as_divisor, column_dots, column_norms, inner, mixed
 from .._runtime.types import Array
 from .shared_form import SharedForm
 
@@ -22,43 +29,52 @@ MARGIN = 0.5  # aim below tol, since the residuals are only estimated on the way
 CERTAIN = 0.02  # the error of the solve that gives the final residuals
 CONFIRMED = 0.03  # share of tol by which stored products may differ from new ones
 ROUGH, FAIR = 0.5, 0.2  # above the first, a solve needs more steps; below the second, fewer
-NEGLIGIBLE = 1e-6  # share of tol
-ORTHOGONAL = 1e-14  # a cosine
-STABLE = 10  # a sweep that magnifies rounding by less need not be repeated
 PATIENCE = 100  # steps without a new low of the residuals
-DEPENDENT = 1e-10  # an eigenvalue of a matrix of cosines below which a vector adds nothing new
+WORTHWHILE = 0.03  # share of a mode's squared error that earns it a second new vector
 
 
 def capacity(n: int, rank: int, block: int) -> int:
-    """The most basis vectors that are held at once."""
-    return min(n, 2 * rank + 4 * block + int(np.clip(2**24 // n, 8, 100)))
+    """The most basis vectors that are held at once. Spare ones save solves, if memory allows."""
+    return min(n, 3 * rank + 6 * block + int(np.clip(2**24 // n, 48, 200)))
+
+
+class Ritz(NamedTuple):
+    """The best modes within a basis: sigma^2, and the coefficients of v and of about w."""
+
+    values: Array
+    v: Array
+    w: Array
+
+    def span(self, columns: slice) -> Array:
+        return np.hstack([self.v[:, columns], self.w[:, columns]])
 
 
 class Davidson:
-    """A basis V, with W = M^-1 H V orthonormal in M, and the products G V and H W.
-
-    All have a row for each free control.
-    """
+    """A basis U with U' H U = I, and the products H U and G U, with a row for each free control."""
 
     def __init__(self, form: SharedForm, rank: int, block: int, rng: np.random.Generator) -> None:
         assert form.hessian is not None
         self.form, self.rank, self.block, self.rng = form, rank, block, rng
-        self.H, self.M = Learning(form.hessian, CERTAIN), form.free_mass
-        limit = capacity(form.dimension, rank, block)
-        self.held = [np.empty((self.M.size, limit), order="F") for _ in range(4)]
-        self.T, self.size = np.zeros((limit, limit)), 0  # T = V' G V
-        self.steps = 1  # of CG in each rough solve
-        self._expand(self._noise(block))
+        self.H, self.M = form.hessian, form.free_mass
+        self.limit, self.size = capacity(form.dimension, rank, block), 0
+        self.held = [np.empty((self.M.size, self.limit), order="F") for _ in range(3)]
+        self.pencil = np.zeros((2, self.limit, self.limit))  # U' G U and U' H M^-1 H U
+        self.precondition = self.H.precondition or krylov.jacobi(self.H.units)
+        self.scale = 0.0  # about what the preconditioner lacks as an inverse
+        self.learning: Learning | None = None  # remembers H, once the basis has had to forget
+        self.steps = 0  # of its CG, for each new vector
+        self._expand(*self._noise())
 
     def converge(self, tol: float, report: Callable[[int], object]) -> None:
         """Expand the basis until the leading modes seem to have met the tolerance, or stall."""
         wanted = min(self.rank + 1, self.form.dimension)
         done, lowest, waited, previous = 0, np.inf, 0, np.zeros((0, 0))
+        ritz = self._ritz()
         while self.size < self.form.dimension and waited < PATIENCE:
-            values, S = self._ritz()
             window = slice(done, min(done + self.block, wanted, self.size))
-            Y, excess = self._residuals(values, S, window, tol)
-            is_open = excess > 1
+            R, Z, excess = self._residuals(ritz, window, tol)
+            totals = np.linalg.norm(excess, axis=0)
+            is_open = totals > 1
             if window.start < self.size and not is_open[0]:
                 done += int(np.argmax(np.r_[is_open, True]))
                 lowest, waited = np.inf, 0
@@ -67,123 +83,173 @@ class Davidson:
                     return
                 if not is_open.any():
                     continue
-            if excess.size:
-                worst = excess[is_open][0]
+            if is_open.any():
+                worst = totals[is_open][0]
                 lowest, waited = (worst, 0) if worst < lowest / 2 else (lowest, waited + 1)
-            Y = Y[:, is_open]
-            if self.size < wanted:  # the Krylov space may close before it holds enough modes
-                Y = np.hstack(
-                    [Y, self._noise(min(1, self.block - Y.shape[1]) if Y.shape[1] else self.block)]
-                )
-            if self.size + Y.shape[1] > len(self.T) < self.form.dimension:
-                S = self._restart(S, previous)
-            previous = S[:, window]
-            self._expand(Y)
+                R, Z = _most_useful(R, Z, excess * is_open / np.maximum(totals, 1))
+            else:  # the Krylov space has closed before it holds enough modes
+                (R, Z), waited = self._noise(), waited + 1
+            current = ritz.span(window)
+            if self.size + R.shape[1] > self.limit < self.form.dimension:
+                current = self._restart(ritz, previous).T @ current
+            self._expand(R, Z)
+            ritz, previous = self._ritz(), current
 
-    def _noise(self, count: int) -> Array:
-        return self.M.units * rows.noise(self.rng, self.M.size, count)
+    def _noise(self) -> tuple[Array, Array]:
+        R = self.M.apply(self.M.units * rows.noise(self.rng, self.M.size, self.block))
+        return R, self._estimate(R)
 
     def _basis(self) -> list[Array]:
-        """V, W, G V and H W."""
+        """U, H U and G U."""
         return [X[:, : self.size] for X in self.held]
 
-    def _ritz(self) -> tuple[Array, Array]:
-        values, S = np.linalg.eigh(self.T[: self.size, : self.size])
-        return values[::-1], S[:, ::-1]
+    def _ritz(self) -> Ritz:
+        """The pencil's own Ritz values never exceed the true ones, whatever the basis lacks."""
+        left, right = self.pencil[:, : self.size, : self.size]
+        lengths = np.sqrt(right.diagonal())[:, None]
+        squares, axes = np.linalg.eigh(right / lengths / lengths.T)
+        roots = np.sqrt(np.maximum(squares, EPS))
+        orthonormal = axes / lengths / roots
+        values, S = np.linalg.eigh(orthonormal.T @ left @ orthonormal)
+        # Of M^-1 H U v, the basis holds the part U U' H M^-1 H U v, so w is `right` times v.
+        return Ritz(values[::-1], orthonormal @ S[:, ::-1], lengths * axes * roots @ S[:, ::-1])
 
-    def _rough(self, B: Array) -> Array:
-        X, outcome = self.H.iterate(B, FAIR / 2, self.steps)
-        if outcome == "indefinite":
-            raise NotDefiniteError(self.H.name)
-        return X
+    def _estimate(self, R: Array) -> Array:
+        """About H^-1 R, without a product."""
+        if self.learning is not None:
+            return self.learning.iterate(R, FAIR, 0)[0]
+        return (self.scale or 1) * self.precondition(R)
 
-    def _residuals(self, values: Array, S: Array, window: slice, tol: float) -> tuple[Array, Array]:
-        """About A w - sigma^2 w for some Ritz pairs, and their norms over what is asked of them."""
-        V, _, GV, HW = self._basis()
-        scale = as_divisor(abs(values[0]))
-        R = mixed(GV, S[:, window] / scale) - mixed(HW, S[:, window] * values[window] / scale)
-        noise = inner(V, R)  # zero, if the products are exact
-        is_noisy = abs(noise).max(initial=0) > NEGLIGIBLE * tol
-        Y = self._rough(R - mixed(HW, noise) if is_noisy else R)
-        goal = MARGIN * tol * np.sqrt(np.maximum(values[window] / scale, 0))
-        return Y, self._norms(Y) / (goal + np.linalg.norm(noise, axis=0) / 10 + EPS / 10)
+    def _residuals(self, ritz: Ritz, window: slice, tol: float) -> tuple[Array, Array, Array]:
+        """Those of the two equations side by side, about H^-1 times them, and their sizes.
+
+        The sizes have a row for each equation. They are the errors in w, over what is allowed.
+        """
+        (U, HU, GU), top = self._basis(), as_divisor(abs(ritz.values[0]))
+        v, w, values = (
+            ritz.v[:, window],
+            ritz.w[:, window],
+            np.maximum(ritz.values[window] / top, 0),
+        )
+        R = mixed(HU, np.hstack([v * values, -w * values]))
+        first, second = slice(len(values)), slice(len(values), None)
+        R[:, first] -= self.M.apply(mixed(U, w * values))
+        R[:, second] += mixed(GU, v / top)
+        gap = np.sqrt(abs(column_dots(R[:, first], self.M.solve_roughly(R[:, first]))))
+        known = inner(U, R)  # zero for the second equation, if the products are exact
+        noise = np.linalg.norm(ritz.v.T @ known[:, second], axis=0)
+        R -= mixed(HU, known)
+        Z = self._estimate(R)
+        allowed = MARGIN * tol * np.sqrt(values) + noise / 10 + EPS / 10
+        return R, Z, np.array([gap, self._norms(Z[:, second])]) / allowed
 
     def _norms(self, Y: Array) -> Array:
         return np.sqrt(column_dots(Y, self.M.apply(Y)))
 
-    def _expand(self, Y: Array) -> None:
-        """Add the vectors v whose w is about Y."""
-        V, W, _, HW = self._basis()
-        Y = Y - mixed(W, inner(W, self.M.apply(Y)))
-        Y = mixed(Y, orthonormalizer(Y, self.M.apply(Y), DEPENDENT)[:, : len(self.T) - self.size])
-        new = self._rough(self.M.apply(Y))
-        new = new - mixed(V, inner(HW, new))  # makes its w orthogonal to W, before the product
-        W_new = self.M.solve(self.H.apply(new))
-        error = np.median(self._norms(W_new - Y))
+    def _expand(self, R: Array, Z: Array) -> None:
+        """Add about H^-1 R to the basis, of which Z is an estimate, and see how good that was."""
+        if self.learning is None:
+            slopes = column_dots(R, Z)
+            if (slopes < 0).any():
+                raise NotDefiniteError("preconditioner")
+            step = longest_step(slopes, Z, self._add(Z)[1])
+            self.scale = max(self.scale, (self.scale or 1) * step)
+            return
+        if self.steps:
+            Z, outcome = self.learning.iterate(R, FAIR / 2, self.steps)
+            if outcome == "indefinite":
+                raise NotDefiniteError(self.H.name)
+        D, HD = self._add(Z)
+        left = column_norms(self.H.units * (R - mixed(HD, inner(D, R))))
+        error = np.median(left / column_norms(self.H.units * R))
         if error > ROUGH:
             self.steps = 2 * self.steps + 1
         elif error < FAIR:
             self.steps //= 2
-        self._add(new, W_new)
 
-    def _add(self, new: Array, W_new: Array) -> None:
-        V, W, _, _ = self._basis()
-        for _sweep in range(2):
-            MW = self.M.apply(W_new)
-            along, sizes = inner(W, MW), np.sqrt(column_dots(W_new, MW))
-            if (abs(along) > ORTHOGONAL * sizes).any():
-                new, W_new = new - mixed(V, along), W_new - mixed(W, along)
-            rotation = orthonormalizer(W_new, self.M.apply(W_new), DEPENDENT)
-            new, W_new = mixed(new, rotation), mixed(W_new, rotation)
-            if abs(rotation * sizes[:, None]).max(initial=0) < STABLE:
-                break
-        G_new = self._B(self.form.inverse_metric(self._B_transposed(new)))
-        places = slice(self.size, self.size + new.shape[1])
-        for X, part in zip(self.held, (new, W_new, G_new, self.H.apply(W_new)), strict=True):
-            X[:, places] = part
+    def _add(self, Z: Array) -> tuple[Array, Array]:
+        """Add what is new in Z. Return those vectors D, and H D."""
+        U, HU, _ = self._basis()
+        Z = Z - mixed(U, inner(HU, Z))
+        D, old = new_directions(Z, U, HU, self.H.units, self.limit - self.size)
+        HD, loads = self.form.hessian_and_loads(D)
+        rotation, is_definite = conjugator(D, HD, old)
+        if not is_definite:
+            raise NotDefiniteError(self.H.name)
+        D, HD = mixed(D, rotation), mixed(HD, rotation)
+        GD = self._B(self.form.inverse_metric(loads @ rotation))
+        places = slice(self.size, self.size + D.shape[1])
         self.size = places.stop
-        self.T[: self.size, places] = inner(self.held[0][:, : self.size], G_new)
-        self.T[places, : self.size] = self.T[: self.size, places].T
+        for X, part in zip(self.held, (D, HD, GD), strict=True):
+            X[:, places] = part
+        U, HU, _ = self._basis()
+        for T, part in zip(self.pencil, (inner(U, GD), inner(HU, self.M.solve(HD))), strict=True):
+            T[: self.size, places], T[places, : self.size] = part, part.T
+        return D, HD
 
     def _B(self, theta: Array) -> Array:
         return self.form.gradient_change(theta)[self.form.free]
 
-    def _B_transposed(self, V: Array) -> Array:
-        return self.form.loads(embedded(V, self.form.free))
+    def _learnt(self) -> Learning:
+        if self.learning is None:
+            U, HU, _ = self._basis()
+            self.learning = Learning(self.H, CERTAIN)
+            self.learning.start_from(U, HU, self.scale)
+        return self.learning
 
-    def _restart(self, S: Array, previous: Array) -> Array:
+    def _restart(self, ritz: Ritz, previous: Array) -> Array:
         """Keep the best Ritz vectors, and the last step's, which serve as CG's last direction."""
-        keep = (len(self.T) + self.rank) // 2 - self.block
+        self._learnt()
+        best = ritz.span(slice((self.limit + self.rank) // 3 - 2 * self.block))
         previous = np.pad(previous, [(0, self.size - len(previous)), (0, 0)])
-        Q = np.linalg.qr(np.hstack([S[:, :keep], previous]))[0]
+        Q = np.linalg.qr(np.hstack([best, previous]))[0]
         size, self.size = self.size, Q.shape[1]
         for X in self.held:
             X[:, : self.size] = mixed(X[:, :size], Q)
-        self.T[: self.size, : self.size] = Q.T @ self.T[:size, :size] @ Q
-        return Q.T @ S
+        self.pencil[:, : self.size, : self.size] = Q.T @ self.pencil[:, :size, :size] @ Q
+        return Q
 
     def refresh(self) -> None:
         """Start again from the leading Ritz vectors, without the noise of earlier products."""
-        V = self._basis()[0] @ self._ritz()[1][:, : self.rank + self.block]
-        self.size = 0
-        self._add(V, self.M.solve(self.H.apply(V)))
+        best = self._ritz().span(slice(self.rank + self.block))
+        Z, self.size = self._basis()[0] @ np.linalg.qr(best)[0], 0
+        self._add(Z)
 
     def certified(self, tol: float) -> tuple[Array, Array, Array, Array, Array]:
         """sigma, w, theta, the loads of w, and the true residuals."""
-        form, S = self.form, self._ritz()[1][:, : self.rank]
-        V, Q, GV, HW = (X @ S for X in self._basis())
-        loads = -self._B_transposed(V)  # F'^T M w, since H v = M w
-        sigma, W, theta = triplets(form, embedded(Q, form.free), loads)
-        rotation, scale = inner(Q, self.M.apply(W[form.free])), as_divisor(sigma[0])
-        # Each column is H (F' theta - sigma w). One new product with a mix of them is their test.
-        R = GV @ (rotation / np.maximum(sigma, EPS * scale)) - HW @ (rotation * sigma)
+        form, (U, HU, GU), ritz = self.form, self._basis(), self._ritz()
+        v, w = np.hsplit(ritz.span(slice(self.rank)), 2)
+        # The modes take M^-1 H v for their direction, so that the first equation holds exactly.
+        Q, MQ, T = form.orthonormal_controls(embedded(self.M.solve(HU @ v), form.free))
+        v, w = (np.linalg.solve(T.T, X.T).T for X in (v, w))
+        loads = -form.loads(embedded(U @ v, form.free))  # F'^T M Q
+        sigma, W, theta = triplets(form, Q, loads)
+        rotation, scale = inner(MQ, W), as_divisor(sigma[0])
+        v, w = v @ (rotation / np.maximum(sigma, EPS * scale)), w @ (rotation * sigma)
+        # F' theta - sigma W = H^-1 R + gap. One new product with a mix of the columns tests R.
+        R, moves = GU @ v - HU @ w, U @ w
+        gap = moves - W[form.free] * sigma
 
         def anew(theta: Array, moves: Array) -> Array:
-            return -self._B(theta) - self.H.apply(moves[form.free])
+            return -self._B(theta) - self.H.apply(moves)
 
-        mix = self.rng.choice([-1.0, 1.0], (self.rank, 1))
-        doubt = self._norms(self._rough((anew(theta @ mix, W * sigma @ mix) - R @ mix) / scale))[0]
+        H, mix = self._learnt(), self.rng.choice([-1.0, 1.0], (self.rank, 1))
+        doubt = self._norms(self._estimate((anew(theta @ mix, moves @ mix) - R @ mix) / scale))[0]
         if not doubt < CONFIRMED * tol:
-            R, doubt = anew(theta, W * sigma), 0.0
-        residuals = np.hypot(self._norms(self.H.solve(R / scale)), doubt / np.sqrt(self.rank))
-        return sigma, W, theta, loads @ rotation, residuals
+            R, doubt = anew(theta, moves), 0.0
+        residuals = self._norms(H.solve(R / scale) + gap / scale)
+        return sigma, W, theta, loads @ rotation, np.hypot(residuals, doubt / np.sqrt(self.rank))
+
+
+def _most_useful(R: Array, Z: Array, shares: Array) -> tuple[Array, Array]:
+    """Mixes of the residuals R, and the same of their estimates Z: at least one for each open mode.
+
+    `shares` are those of the two equations in each mode's error. Often one of them is small, or
+    the two residuals are nearly parallel, and then one vector mends both.
+    """
+    gram = inner(R, Z)
+    weights = shares.ravel() / np.sqrt(np.where(gram.diagonal() != 0, abs(gram.diagonal()), np.inf))
+    gains, axes = np.linalg.eigh((gram + gram.T) / 2 * np.outer(weights, weights))
+    count = max(shares.any(axis=0).sum(), np.sum(abs(gains) > WORTHWHILE))
+    mixes = weights[:, None] * axes[:, np.argsort(-abs(gains))[:count]]
+    return mixed(R, mixes), mixed(Z, mixes)

@@ -17,6 +17,7 @@ from .._sensitivity import (
     Sensitivity,
     by_iteration,
     for_many_solves,
+    hessian_and_loads,
     loads_of,
     with_response,
 )
@@ -34,7 +35,7 @@ class SharedForm(KroneckerForm):
     hessian : Definite or None
         H on the `free` controls, if it is known only by its products.
     gradient_change, loads
-        The products with B and with its transpose.
+        The products with B and with its transpose. `hessian_and_loads` joins the second to H's.
     products : dict
         How many columns each of S, S', H and H^-1 has been applied to.
     """
@@ -64,11 +65,14 @@ class SharedForm(KroneckerForm):
         else:  # one rank iterates, and the team takes its products
             self.hessian = H = Definite(shared(own.H.product, "H"), own.H.name, own.H.units)
             H.precondition = own.H.precondition and team.share(own.H.precondition, operators)
-            response = OneAfterTheOther(shared(own.S, "S"), shared(own.S_T, "S'"), H, own.free, ())
+            S, S_T = shared(own.S, "S"), shared(own.S_T, "S'")
+            S_and_H = own.S_and_H and shared(own.S_and_H, "H")
+            response = OneAfterTheOther(S, S_T, H, own.free, (), S_and_H)
             self.sensitivity = with_response(sensitivity, response)
             self.forward, self.adjoint = self.sensitivity.forward, self.sensitivity.adjoint
             self.gradient_change = self.sensitivity.gradient_change
             self.loads = partial(loads_of, self.sensitivity)
+            self.hessian_and_loads = partial(hessian_and_loads, self.sensitivity)
         if team.comm is not None:
             team.fingerprint += _fingerprint(alone, own, sensitivity)
         if slope_products:

@@ -9,6 +9,7 @@ from .._runtime.types import Array
 from . import krylov
 from .krylov import Outcome
 from .operators import Definite
+from .subspace import embedded
 
 MOST = 1500  # directions; with more, projecting on them costs far more than a product
 NUMBERS = 2**22  # that the directions may hold; beyond this they cost more time than they save
@@ -42,6 +43,11 @@ class Learning(Definite):
         self._P = self._AP = np.empty((self.size, 0))
         self._taken = 0  # directions so far, including those that were dropped again
         self._scale = 0.0  # the longest step: about what the preconditioner lacks as an inverse
+
+    def start_from(self, P: Array, AP: Array, scale: float) -> None:
+        """Take over the first of some directions that were found elsewhere, and their `scale`."""
+        self._remember(P[:, : self._capacity], AP[:, : self._capacity])
+        self._scale = scale
 
     def solve(self, B: Array) -> Array:
         """A^-1 B, or an exception."""
@@ -87,17 +93,18 @@ class Learning(Definite):
             X, R, Z = X[:, going], R[:, going], Z[:, going]
             if not active.size or step == steps:
                 break
-            if (
-                self._taken >= self._capacity == self._dimension
-            ):  # all is known, and steps only refine
-                new = self._known()
+            room = self._dimension - P.shape[1]
+            if not room:  # all is known, and steps only refine
+                new = P, AP
                 continue
-            D, AD, is_definite = self._directions(Z)
+            D, old = new_directions(Z, P, AP, self.units, room)
+            AD = self.product(D)
+            rotation, is_definite = conjugator(D, AD, old)
+            D, AD = mixed(D, rotation), mixed(AD, rotation)
             if not is_definite:
                 result[:, active] = (X + mixed(D, inner(D, R))) * sizes[active]
                 return result, "indefinite"
-            energies = np.sum(inner(AD, Z) ** 2, axis=0)
-            self._scale = max(self._scale, *(slopes / np.where(energies > 0, energies, np.inf)))
+            self._scale = max(self._scale, longest_step(slopes, Z, AD))
             self._remember(D, AD)
             # Rounding brings old directions back into the residual, slowly.
             is_due = step % REFRESH == REFRESH - 1 or D.shape[1] < Z.shape[1]
@@ -112,35 +119,44 @@ class Learning(Definite):
     def _known(self) -> tuple[Array, Array]:
         return self._P[:, : self._taken], self._AP[:, : self._taken]
 
-    def _directions(self, Z: Array) -> tuple[Array, Array, bool]:
-        """D with the span of Z and |D'AD| = I, its image, and whether A is definite there."""
-        room = self._dimension - min(self._taken, self._capacity)
-        D = mixed(Z, orthonormalizer(Z / self.units, Z / self.units, DEPENDENT)[:, :room])
-        P, AP = self._known()
-        old = inner(AP, D)  # a second sweep, now that cancellation has been undone
-        D = D - mixed(P, old)
-        AD = self.product(D)
-        is_new = abs(column_dots(D, AD)) >= np.sum(old**2, axis=0)  # else the rest is noise too
-        D, AD = D[:, is_new], AD[:, is_new]
-        gram = inner(D, AD)
-        lengths = np.sqrt(abs(gram.diagonal()))
-        lengths[lengths == 0] = 1
-        curvatures, axes = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))
-        kept = (abs(curvatures) > DEPENDENT) | (curvatures.max(initial=0) <= 0)
-        curvatures, axes = curvatures[kept], axes[:, kept]
-        rotation = axes / lengths[:, None] / np.sqrt(np.where(curvatures == 0, 1, abs(curvatures)))
-        return mixed(D, rotation), mixed(AD, rotation), bool((curvatures > 0).all())
-
     def _remember(self, D: Array, AD: Array) -> None:
         places, full = self._taken + np.arange(D.shape[1]), self._capacity
         places = np.where(places < full, places, full - RECENT + (places - full) % RECENT)
-        if (
-            places.max(initial=-1) >= self._P.shape[1]
-        ):  # most solves need few, so the room grows by need
+        if places.max(initial=-1) >= self._P.shape[1]:  # most solves need few places
             width = min(full, 2 * places.max() + RECENT)
             self._P, self._AP = (_widened(X, width) for X in self._known())
         self._P[:, places], self._AP[:, places] = D, AD
         self._taken += len(places)
+
+
+def new_directions(Z: Array, P: Array, AP: Array, units: Array, most: int) -> tuple[Array, Array]:
+    """A basis D of Z with P'AD = 0, and how much of P that took out of each column.
+
+    Z has had P taken out once already. This is the second sweep, after cancellation is undone.
+    """
+    D = mixed(Z, orthonormalizer(Z / units, Z / units, DEPENDENT)[:, :most])
+    old = inner(AP, D)
+    return D - mixed(P, old), np.sum(old**2, axis=0)
+
+
+def conjugator(D: Array, AD: Array, old: Array) -> tuple[Array, bool]:
+    """T such that D T has |T'D'ADT| = I, and whether A is definite there."""
+    gram = inner(D, AD)
+    is_new = abs(gram.diagonal()) >= old  # else what is left of the column is noise too
+    gram = gram[is_new][:, is_new]
+    lengths = np.sqrt(abs(gram.diagonal()))
+    lengths[lengths == 0] = 1
+    curvatures, axes = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))
+    kept = (abs(curvatures) > DEPENDENT) | (curvatures.max(initial=0) <= 0)
+    curvatures, axes = curvatures[kept], axes[:, kept]
+    rotation = axes / lengths[:, None] / np.sqrt(np.where(curvatures == 0, 1, abs(curvatures)))
+    return embedded(rotation, is_new), bool((curvatures > 0).all())
+
+
+def longest_step(slopes: Array, Z: Array, AD: Array) -> float:
+    """Of those that CG would take along the columns of Z, which the directions D span."""
+    energies = np.sum(inner(AD, Z) ** 2, axis=0)
+    return float(np.max(slopes / np.where(energies > 0, energies, np.inf), initial=0))
 
 
 def _widened(X: Array, width: int) -> Array:

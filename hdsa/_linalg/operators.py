@@ -121,6 +121,10 @@ class Definite:
     def solve(self, B: Array) -> Array:
         return krylov.solve(self.product, B, self.name, self.units, self.precondition)
 
+    def solve_roughly(self, B: Array) -> Array:
+        """Good enough for a preconditioner or an estimate."""
+        return self.solve(B)
+
     def root(self, X: Array) -> Array:
         return krylov.power(self._in_units, X, 0.5, self.name) / self.units
 
@@ -181,7 +185,6 @@ class DefiniteMatrix(Definite):
         return self.cholesky.solve(B)
 
     def solve_roughly(self, B: Array) -> Array:
-        """Good enough for a preconditioner."""
         if not self._needs_no_factors:
             return self.cholesky.solve(B)
         jacobi = krylov.jacobi(self.units)
@@ -214,6 +217,20 @@ class DefiniteInverse(Definite):
 
     def inverse_root(self, X: Array) -> Array:
         return self.other.root(X)
+
+
+class Multiple(Definite):
+    """A positive multiple of another, which lends it its solves."""
+
+    def __init__(self, other: Definite, factor: float) -> None:
+        super().__init__(lambda X: factor * other.apply(X), other.name, other.units / factor**0.5)
+        self.other, self.factor, self.calls_user = other, factor, other.calls_user
+
+    def solve(self, B: Array) -> Array:
+        return self.other.solve(B) / self.factor
+
+    def solve_roughly(self, B: Array) -> Array:
+        return self.other.solve_roughly(B) / self.factor
 
 
 def has_size(value: OperatorLike | Definite) -> bool:
@@ -274,8 +291,7 @@ def approximate(value: OperatorLike, name: str, size: int) -> Product:
     if is_petsc(value, "KSP"):
         return lambda B: petsc.solve(value, B, name)
     if isinstance(value, Inverse):
-        A = definite(value.operator, name, size, solves=True)
-        return A.solve_roughly if isinstance(A, DefiniteMatrix) else A.solve
+        return definite(value.operator, name, size, solves=True).solve_roughly
     if is_callback(value):
         return guarded(value, name, (size, size))
     return checks.matrix(value, name, (size, size)).__matmul__

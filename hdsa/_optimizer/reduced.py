@@ -8,8 +8,9 @@ import numpy as np
 
 from .._inputs.spread import plus_diagonal
 from .._linalg.fill import fills_in
-from .._linalg.operators import Definite, DefiniteMatrix
+from .._linalg.operators import Definite
 from .._linalg.scaling import estimated_units
+from .._linalg.sharing import are_equal
 from .._runtime import rows
 from .._runtime.rows import EPS, signed_probes
 from .._runtime.types import Array, Mask, Product
@@ -56,6 +57,15 @@ class Linearization:
         self.L_uu, self.L_zu, self.L_zz = self.J_uu + c_uu, self.J_zu + c_zu, self.J_zz + c_zz
         self.units = estimated_units(self.hessian, problem.mass.units) if units is None else units
 
+    def has_hessian_of(self, other: Self) -> bool:
+        """Whether another linearization of the same problem has the same H."""
+        if self.lu is not other.lu or self.prior is not other.prior:
+            return False
+        return self is other or all(
+            are_equal(getattr(self, block), getattr(other, block))
+            for block in ("c_z", "L_uu", "L_zu", "L_zz", "J_uu", "J_zu")
+        )
+
     def without_curvature(self) -> Self:
         """The same, but with Gauss-Newton's Hessian, as if the equation were linear."""
         flat = copy(self)
@@ -96,8 +106,10 @@ class Linearization:
 
     def change(self, V: Array) -> Array:
         """(S + D) V: the change of the state that the objective sees, with a discrepancy's."""
-        delta = self.discrepancy
-        return self.tangent(V) + (0 if delta is None else delta.derivative(V))
+        return self._seen(self.tangent(V), V)
+
+    def _seen(self, U: Array, V: Array) -> Array:
+        return U if self.discrepancy is None else U + self.discrepancy.derivative(V)
 
     def change_transposed(self, Y: Array) -> Array:
         """(S + D)' Y."""
@@ -106,7 +118,14 @@ class Linearization:
 
     def hessian(self, V: Array) -> Array:
         """H V."""
+        return self._hessian(self.tangent(V), V)
+
+    def change_and_hessian(self, V: Array) -> Array:
+        """(S + D) V on top of H V, for the solves of H V alone."""
         U = self.tangent(V)
+        return np.vstack([self._seen(U, V), self._hessian(U, V)])
+
+    def _hessian(self, U: Array, V: Array) -> Array:
         on_state, on_control = self.L_uu @ U + self.L_zu.T @ V, self.L_zu @ U + self.L_zz @ V
         if self.discrepancy is not None:  # the objective sees U + DV, and the equation U alone
             DV = self.discrepancy.derivative(V)
@@ -128,8 +147,7 @@ class Linearization:
             R, scale = self.problem.mass, self.units / self.problem.mass.units
         else:
             scale = (1 + self.damping * R.units**2) ** -0.5
-        solve = R.solve_roughly if isinstance(R, DefiniteMatrix) else R.solve
-        return lambda X: scale * solve(scale * X)
+        return lambda X: scale * R.solve_roughly(scale * X)
 
     @cached_property
     def state_noise(self) -> Array:

@@ -34,7 +34,10 @@ def response(at: Linearization, free: Mask) -> Response:
         or not at.fills_in
     ):
         return factorized(at, free)
-    return OneAfterTheOther(at.change, at.change_transposed, by_products(at, free), free, (at.lu,))
+    H = by_products(at, free)
+    return OneAfterTheOther(
+        at.change, at.change_transposed, H, free, (at.lu,), at.change_and_hessian
+    )
 
 
 def by_products(at: Linearization, free: Mask) -> Definite:
