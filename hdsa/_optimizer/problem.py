@@ -10,13 +10,13 @@ import scipy.sparse as sp
 from .._discrepancy import Discrepancy, require_discrepancy
 from .._inputs import checks
 from .._inputs.spread import Spread, as_sparse
-from .._linalg.lu import LU, shared_lu
-from .._linalg.operators import DefiniteMatrix, definite
+from .._linalg.lu import ASSEMBLY_NOISE, LU, shared_lu
+from .._linalg.operators import Definite, DefiniteMatrix, Multiple, definite
 from .._linalg.sharing import are_equal
 from .._linalg.squared import SquaredOperator, SquaredSum
 from .._runtime.collective import comm_of, row_comm
 from .._runtime.errors import NotDefiniteError
-from .._runtime.rows import EPS, signed_probes
+from .._runtime.rows import EPS, column_dots, largest_ratio, signed_probes
 from .._runtime.types import Array, Communicator, Matrix
 
 
@@ -160,7 +160,7 @@ class CheckedProblem:
         mass: Matrix = getattr(problem, "control_mass", None)
         self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
         self._factors: LU | None = None
-        self._regularization: tuple[Matrix, DefiniteMatrix | None] | None = None
+        self._regularization: tuple[Matrix, Definite | None] | None = None
         self.hessian_factors: object = None  # the last that `factorized` made, for it to find again
 
     def corrected(self, u: Array, z: Array) -> Array:
@@ -187,15 +187,26 @@ class CheckedProblem:
         self._factors = last
         return last
 
-    def solver_of(self, R: Matrix) -> DefiniteMatrix | None:
+    def solver_of(self, R: Matrix) -> Definite | None:
         """A regularization, ready for solves, or None if it is not definite. The last is kept."""
         if self._regularization is None or not are_equal(self._regularization[0], R):
             try:
                 symmetric = R if isinstance(R, Spread) else (R + R.T) / 2
-                self._regularization = R, DefiniteMatrix(symmetric, "The regularization", True)
+                solver = self._as_mass(R) or DefiniteMatrix(symmetric, "The regularization", True)
+                self._regularization = R, solver
             except NotDefiniteError:
                 self._regularization = R, None
         return self._regularization[1]
+
+    def _as_mass(self, R: Matrix) -> Definite | None:
+        """A multiple of the mass matrix, as many regularizations are, needs no factors."""
+        if self.mass.matrix is None or R.shape != self.mass.matrix.shape:
+            return None
+        x = self.mass.units * signed_probes(self.mass.size)
+        Rx, Mx = R @ x, self.mass.apply(x)
+        factor = float(column_dots(x, Rx)[0] / column_dots(x, Mx)[0])
+        misfit = largest_ratio(abs(Rx - factor * Mx), abs(R) @ abs(x))
+        return Multiple(self.mass, factor) if factor > 0 and misfit <= ASSEMBLY_NOISE else None
 
     def derivatives(self, method: str, *arguments: Array) -> list[Matrix]:
         """The blocks that one method returns, as vectors, sparse matrices or a SquaredSum."""

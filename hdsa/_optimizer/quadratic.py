@@ -20,11 +20,27 @@ PATIENCE = 3  # rounds without a new low in the number of changes; the method is
 SLACK = 1e-10  # of the step's size: a smaller violation is the error of the linear solve
 
 
+class Memory:
+    """What CG has learnt about H. It serves while H stays the same, as in a quadratic problem."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Linearization, Mask, Learning] | None = None
+
+    def hessian(self, at: Linearization, free: Mask) -> Learning:
+        """H on the free controls."""
+        if self._last is not None:
+            old, was_free, H = self._last
+            if rows.every(free == was_free) and at.has_hessian_of(old):
+                return H
+        self._last = at, free, Learning(by_products(at, free), CG_TOLERANCE)
+        return self._last[2]
+
+
 class Quadratic:
     """The model at a linearization, for steps d from it that have about the given `error`."""
 
-    def __init__(self, at: Linearization, error: float = CG_TOLERANCE) -> None:
-        self.at, self.units, self.error = at, at.units[:, 0], error
+    def __init__(self, at: Linearization, memory: Memory, error: float = CG_TOLERANCE) -> None:
+        self.at, self.memory, self.units, self.error = at, memory, at.units[:, 0], error
         self.cg_is_enough = True
 
     def minimum(self, box: Box) -> tuple[Array, bool]:
@@ -56,7 +72,7 @@ class Quadratic:
         if not rows.some(step):
             return step, True
         if self.cg_is_enough:
-            H = Learning(by_products(at, free), self.error)
+            H = self.memory.hessian(at, free)
             part, outcome = H.iterate(load[free, None], self.error, CG_STEPS)
             has_fallback = outcome == "unfinished" and may_factorize(at, free)
             if outcome == "unfinished" and not has_fallback:  # it goes on from what it has learnt

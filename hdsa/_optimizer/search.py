@@ -15,7 +15,7 @@ from .problem import CheckedProblem
 from .quadratic import CG_TOLERANCE
 from .reduced import Linearization
 from .state import NOISE_MARGIN, SHORTEST, TOLERANCE, Newton
-from .steps import Stepper, is_definite
+from .steps import Stepper
 
 LOCAL_MARGIN = 30  # how much looser the tolerance is for one control than for the norm of all
 POLISHES = 15  # steps for single controls, once the norm of all has converged
@@ -52,7 +52,7 @@ class Search:
             report()
             at = Linearization(self.problem, self.u, self.z, at.units)
             step = stepper.step(at, self.box.around(self.z), self.objective)
-        if not is_definite(at, ~self.box.touches(self.z)):
+        if not stepper.is_definite(at, ~self.box.touches(self.z)):
             raise ConvergenceError(
                 "optimize stopped where the gradient vanishes but the Hessian is not positive "
                 "definite, or so ill-conditioned that rounding hides whether it is. If this is a "

@@ -6,7 +6,7 @@ from .._runtime import rows
 from .._runtime.rows import probes
 from .._runtime.types import Array, Mask
 from .bounds import Box
-from .quadratic import CG_TOLERANCE, Quadratic
+from .quadratic import CG_TOLERANCE, Memory, Quadratic
 from .reduced import Linearization
 
 NEAR = 0.1  # once a step promises less than this share of the objective, curvature pays
@@ -22,22 +22,30 @@ class Stepper:
     def __init__(self) -> None:
         self.is_near = False
         self.first_slope = 0.0
+        self.memory = Memory()
 
     def step(self, at: Linearization, box: Box, objective: float) -> Array:
         """A step from `at` that stays in a box around it."""
         error = self._error(at, box)
         if not at.is_curved:
-            return Quadratic(at, error).minimum(box)[0]
+            return Quadratic(at, self.memory, error).minimum(box)[0]
         cautious = None
         if not self.is_near:
-            cautious = _gauss_newton(at, box, error)
+            cautious = self._gauss_newton(at, box, error)
             if not _is_near(at, cautious, objective):
                 return cautious
-        step, convex = Quadratic(at, error).minimum(box)
+        step, convex = Quadratic(at, self.memory, error).minimum(box)
         if not convex:
-            step = _gauss_newton(at, box, error) if cautious is None else cautious
+            step = self._gauss_newton(at, box, error) if cautious is None else cautious
         self.is_near = _is_near(at, step, objective)
         return step
+
+    def is_definite(self, at: Linearization, free: Mask) -> bool:
+        """Whether H is positive definite on the free controls, by a solve with noise."""
+        return Quadratic(at, self.memory).solve((probes(len(free)) / at.units)[:, 0], free)[1]
+
+    def _gauss_newton(self, at: Linearization, box: Box, error: float) -> Array:
+        return Quadratic(at.without_curvature(), self.memory, error).minimum(box)[0]
 
     def _error(self, at: Linearization, box: Box) -> float:
         """How exact the step has to be. It matters where each product takes two large solves."""
@@ -52,14 +60,5 @@ class Stepper:
         return float(np.clip(wanted, CG_TOLERANCE / 10, ROUGHEST))
 
 
-def is_definite(at: Linearization, free: Mask) -> bool:
-    """Whether H is positive definite on the free controls, by a solve with noise."""
-    return Quadratic(at).solve((probes(len(free)) / at.units)[:, 0], free)[1]
-
-
 def _is_near(at: Linearization, step: Array, objective: float) -> bool:
     return bool(-rows.inner(at.gradient, step) / 2 < NEAR * abs(objective))
-
-
-def _gauss_newton(at: Linearization, box: Box, error: float) -> Array:
-    return Quadratic(at.without_curvature(), error).minimum(box)[0]
