@@ -58,12 +58,14 @@ class Davidson:
         self.H, self.M = form.hessian, form.free_mass
         self.limit, self.size = capacity(form.dimension, rank, block), 0
         self.held = [np.empty((self.M.size, self.limit), order="F") for _ in range(3)]
-        self.pencil = np.zeros((2, self.limit, self.limit))  # U' G U and U' H M^-1 H U
+        self.pencil = np.zeros((3, self.limit, self.limit))  # U' G U, U' H M^-1 H U and U' H U
         self.precondition = self.H.precondition or krylov.jacobi(self.H.units)
         self.scale = 0.0  # about what the preconditioner lacks as an inverse
         self.learning: Learning | None = None  # remembers H, once the basis has had to forget
         self.steps = 0  # of its CG, for each new vector
-        self._expand(*self._noise())
+        for _ in range(block):  # an ill-conditioned H makes noise look dependent at first
+            if self.size < block:
+                self._expand(*self._noise(block - self.size))
 
     def converge(self, tol: float, report: Callable[[int], object]) -> None:
         """Expand the basis until the leading modes seem to have met the tolerance, or stall."""
@@ -88,15 +90,15 @@ class Davidson:
                 lowest, waited = (worst, 0) if worst < lowest / 2 else (lowest, waited + 1)
                 R, Z = _most_useful(R, Z, excess * is_open / np.maximum(totals, 1))
             else:  # the Krylov space has closed before it holds enough modes
-                (R, Z), waited = self._noise(), waited + 1
+                (R, Z), waited = self._noise(self.block), waited + 1
             current = ritz.span(window)
             if self.size + R.shape[1] > self.limit < self.form.dimension:
                 current = self._restart(ritz, previous).T @ current
             self._expand(R, Z)
             ritz, previous = self._ritz(), current
 
-    def _noise(self) -> tuple[Array, Array]:
-        R = self.M.apply(self.M.units * rows.noise(self.rng, self.M.size, self.block))
+    def _noise(self, count: int) -> tuple[Array, Array]:
+        R = self.M.apply(self.M.units * rows.noise(self.rng, self.M.size, count))
         return R, self._estimate(R)
 
     def _basis(self) -> list[Array]:
@@ -105,20 +107,23 @@ class Davidson:
 
     def _ritz(self) -> Ritz:
         """The pencil's own Ritz values never exceed the true ones, whatever the basis lacks."""
-        left, right = self.pencil[:, : self.size, : self.size]
+        left, right, overlap = self.pencil[:, : self.size, : self.size]
         lengths = np.sqrt(right.diagonal())[:, None]
         squares, axes = np.linalg.eigh(right / lengths / lengths.T)
         roots = np.sqrt(np.maximum(squares, EPS))
         orthonormal = axes / lengths / roots
         values, S = np.linalg.eigh(orthonormal.T @ left @ orthonormal)
-        # Of M^-1 H U v, the basis holds the part U U' H M^-1 H U v, so w is `right` times v.
-        return Ritz(values[::-1], orthonormal @ S[:, ::-1], lengths * axes * roots @ S[:, ::-1])
+        w = np.linalg.solve(overlap, lengths * axes * roots @ S[:, ::-1])
+        return Ritz(values[::-1], orthonormal @ S[:, ::-1], w)
 
     def _estimate(self, R: Array) -> Array:
         """About H^-1 R, without a product."""
         if self.learning is not None:
             return self.learning.iterate(R, FAIR, 0)[0]
-        return (self.scale or 1) * self.precondition(R)
+        Z = self.precondition(R)
+        if (column_dots(R, Z) < 0).any():
+            raise NotDefiniteError("preconditioner")
+        return (self.scale or 1) * Z
 
     def _residuals(self, ritz: Ritz, window: slice, tol: float) -> tuple[Array, Array, Array]:
         """Those of the two equations side by side, about H^-1 times them, and their sizes.
@@ -149,12 +154,10 @@ class Davidson:
     def _expand(self, R: Array, Z: Array) -> None:
         """Add about H^-1 R to the basis, of which Z is an estimate, and see how good that was."""
         if self.learning is None:
-            slopes = column_dots(R, Z)
-            if (slopes < 0).any():
-                raise NotDefiniteError("preconditioner")
-            step = longest_step(slopes, Z, self._add(Z)[1])
+            step = longest_step(column_dots(R, Z), Z, self._add(Z)[1])
             self.scale = max(self.scale, (self.scale or 1) * step)
             return
+        outcome = "unfinished"
         if self.steps:
             Z, outcome = self.learning.iterate(R, FAIR / 2, self.steps)
             if outcome == "indefinite":
@@ -162,7 +165,7 @@ class Davidson:
         D, HD = self._add(Z)
         left = column_norms(self.H.units * (R - mixed(HD, inner(D, R))))
         error = np.median(left / column_norms(self.H.units * R))
-        if error > ROUGH:
+        if error > ROUGH and outcome == "unfinished":
             self.steps = 2 * self.steps + 1
         elif error < FAIR:
             self.steps //= 2
@@ -183,8 +186,10 @@ class Davidson:
         for X, part in zip(self.held, (D, HD, GD), strict=True):
             X[:, places] = part
         U, HU, _ = self._basis()
-        for T, part in zip(self.pencil, (inner(U, GD), inner(HU, self.M.solve(HD))), strict=True):
-            T[: self.size, places], T[places, : self.size] = part, part.T
+        by_U = np.hsplit(inner(U, np.hstack([GD, HD])), 2)
+        by_HU = np.hsplit(inner(HU, np.hstack([self.M.solve(HD), D])), 2)
+        for T, row, column in zip(self.pencil, (by_U[0], by_HU[0], by_U[1]), (by_U[0], *by_HU)):
+            T[: self.size, places], T[places, : self.size] = column, row.T
         return D, HD
 
     def _B(self, theta: Array) -> Array:
@@ -229,16 +234,24 @@ class Davidson:
         # F' theta - sigma W = H^-1 R + gap. One new product with a mix of the columns tests R.
         R, moves = GU @ v - HU @ w, U @ w
         gap = moves - W[form.free] * sigma
-
-        def anew(theta: Array, moves: Array) -> Array:
-            return -self._B(theta) - self.H.apply(moves)
-
         H, mix = self._learnt(), self.rng.choice([-1.0, 1.0], (self.rank, 1))
-        doubt = self._norms(self._estimate((anew(theta @ mix, moves @ mix) - R @ mix) / scale))[0]
-        if not doubt < CONFIRMED * tol:
-            R, doubt = anew(theta, moves), 0.0
-        residuals = self._norms(H.solve(R / scale) + gap / scale)
-        return sigma, W, theta, loads @ rotation, np.hypot(residuals, doubt / np.sqrt(self.rank))
+        surprise = self._misfit(theta @ mix, moves @ mix) - R @ mix
+        doubt = self._norms(self._estimate(surprise / scale))[0]
+        if doubt < CONFIRMED * tol:
+            residuals = self._norms(H.solve(R / scale) + gap / scale)
+            residuals = np.hypot(residuals, doubt / np.sqrt(self.rank))
+        else:
+            residuals = self.new_residuals(sigma, W, theta)
+        return sigma, W, theta, loads @ rotation, residuals
+
+    def new_residuals(self, sigma: Array, W: Array, theta: Array) -> Array:
+        """Those of any modes, from new products."""
+        R = self._misfit(theta, W[self.form.free] * sigma)
+        return self._norms(self._learnt().solve(R / as_divisor(sigma[0])))
+
+    def _misfit(self, theta: Array, moves: Array) -> Array:
+        """H (F' theta - moves)."""
+        return -self._B(theta) - self.H.apply(moves)
 
 
 def _most_useful(R: Array, Z: Array, shares: Array) -> tuple[Array, Array]:

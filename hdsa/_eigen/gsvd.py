@@ -153,7 +153,9 @@ def _by_davidson(
             search.refresh()
         best, aim = residuals.max(), max(aim * tol / residuals.max(), aim / 30)
     form.learn(krylov.TOLERANCE)
-    return _polished(form, (sigma, W, theta, loads, form.forward(theta)), tol)
+    sigma, W, theta, loads, _ = _polished(form, (sigma, W, theta, loads, form.forward(theta)), tol)
+    # Solves that build on earlier products repeat their noise, and so hide it.
+    return sigma, W, theta, loads, search.new_residuals(sigma, W, theta)
 
 
 def _polished(form: SharedForm, start: Found, tol: float) -> Found:
