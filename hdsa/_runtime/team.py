@@ -12,10 +12,11 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from .collective import is_spread, packed, raise_first
-from .threads import SMALL_BLOCK, limited, split
+from .threads import limited, split
 from .types import Array, Checked, Communicator, Product
 
 Result = TypeVar("Result")
+SMALL_BLOCK = 5000  # entries; on fewer, threads do not pay even for a product of several solves
 ROUNDING = 1e-6  # by which the same number may differ between two machines
 
 

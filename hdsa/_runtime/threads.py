@@ -16,7 +16,7 @@ from .collective import is_spread
 from .types import Array, Product
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
-SMALL_BLOCK = 5000  # entries; below this, starting threads costs more than it saves
+SMALL_SOLVE = 30_000  # entries; on fewer, a sparse solve takes less time than starting threads
 
 
 @cache  # finding them takes milliseconds
@@ -105,7 +105,7 @@ def limited(threads: int | None) -> Iterator[None]:
         _limit.reset(token)
 
 
-def split(product: Product, X: Array, small: int = SMALL_BLOCK) -> Array:
+def split(product: Product, X: Array, small: int = SMALL_SOLVE) -> Array:
     """product(X), with an equal share of the columns for each thread."""
     count = 1 if X.size < small else min(available(), X.shape[1])
     if count <= 1:
