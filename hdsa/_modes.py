@@ -49,9 +49,10 @@ class Modes:
         The part of each move, measured along w_i, that the value delta(z-bar) causes. The slope of
         delta causes the rest. It is None in a file of version 1.
     products : dict or None
-        How many products the solver took with "S", with its transpose "S'" and with "H". Where H
-        is factorized, or given by its inverse, "H^-1" counts those solves instead. This describes
-        a run and not its result, so it is None for modes that were loaded.
+        How many products the solver took with "S", with its transpose "S'" and with "H". One with
+        S that comes free with one with H is not counted. Where H is factorized, or given by its
+        inverse, "H^-1" counts those solves instead. This describes a run and not its result, so
+        it is None for modes that were loaded.
     """
 
     singular_values: Array

@@ -28,7 +28,8 @@ from .shared_form import SharedForm
 MARGIN = 0.5  # aim below tol, since the residuals are only estimated on the way
 CERTAIN = 0.02  # the error of the solve that gives the final residuals
 CONFIRMED = 0.03  # share of tol by which stored products may differ from new ones
-ROUGH, FAIR = 0.5, 0.2  # above the first, a solve needs more steps; below the second, fewer
+ROUGH = 0.1  # the error at which the solves for new vectors aim, at first
+TOO_ROUGH, TOO_FINE = 5, 2  # multiples of it that call for more steps, and for fewer
 PATIENCE = 100  # steps without a new low of the residuals
 WORTHWHILE = 0.03  # share of a mode's squared error that earns it a second new vector
 
@@ -58,11 +59,11 @@ class Davidson:
         self.H, self.M = form.hessian, form.free_mass
         self.limit, self.size = capacity(form.dimension, rank, block), 0
         self.held = [np.empty((self.M.size, self.limit), order="F") for _ in range(3)]
-        self.pencil = np.zeros((3, self.limit, self.limit))  # U' G U, U' H M^-1 H U and U' H U
+        self.projected = np.zeros((3, self.limit, self.limit))  # U' G U, U' H M^-1 H U, (H U)' U
         self.precondition = self.H.precondition or krylov.jacobi(self.H.units)
         self.scale = 0.0  # about what the preconditioner lacks as an inverse
         self.learning: Learning | None = None  # remembers H, once the basis has had to forget
-        self.steps = 0  # of its CG, for each new vector
+        self.steps, self.error = 0, ROUGH  # the most steps of its CG for a new vector, and the aim
         for _ in range(block):  # an ill-conditioned H makes noise look dependent at first
             if self.size < block:
                 self._expand(*self._noise(block - self.size))
@@ -96,6 +97,7 @@ class Davidson:
                 current = self._restart(ritz, previous).T @ current
             self._expand(R, Z)
             ritz, previous = self._ritz(), current
+        self.error /= 10  # where rough solves have stalled, finer ones may not
 
     def _noise(self, count: int) -> tuple[Array, Array]:
         R = self.M.apply(self.M.units * rows.noise(self.rng, self.M.size, count))
@@ -107,19 +109,20 @@ class Davidson:
 
     def _ritz(self) -> Ritz:
         """The pencil's own Ritz values never exceed the true ones, whatever the basis lacks."""
-        left, right, overlap = self.pencil[:, : self.size, : self.size]
+        left, right, overlap = self.projected[:, : self.size, : self.size]
         lengths = np.sqrt(right.diagonal())[:, None]
         squares, axes = np.linalg.eigh(right / lengths / lengths.T)
         roots = np.sqrt(np.maximum(squares, EPS))
         orthonormal = axes / lengths / roots
         values, S = np.linalg.eigh(orthonormal.T @ left @ orthonormal)
+        # (H U)' times the first equation gives w. `overlap` is I, but for the products' noise.
         w = np.linalg.solve(overlap, lengths * axes * roots @ S[:, ::-1])
         return Ritz(values[::-1], orthonormal @ S[:, ::-1], w)
 
     def _estimate(self, R: Array) -> Array:
         """About H^-1 R, without a product."""
         if self.learning is not None:
-            return self.learning.iterate(R, FAIR, 0)[0]
+            return self.learning.iterate(R, self.error, 0)[0]
         Z = self.precondition(R)
         if (column_dots(R, Z) < 0).any():
             raise NotDefiniteError("preconditioner")
@@ -130,12 +133,9 @@ class Davidson:
 
         The sizes have a row for each equation. They are the errors in w, over what is allowed.
         """
-        (U, HU, GU), top = self._basis(), as_divisor(abs(ritz.values[0]))
-        v, w, values = (
-            ritz.v[:, window],
-            ritz.w[:, window],
-            np.maximum(ritz.values[window] / top, 0),
-        )
+        U, HU, GU = self._basis()
+        v, w, top = ritz.v[:, window], ritz.w[:, window], as_divisor(abs(ritz.values[0]))
+        values = np.maximum(ritz.values[window] / top, 0)
         R = mixed(HU, np.hstack([v * values, -w * values]))
         first, second = slice(len(values)), slice(len(values), None)
         R[:, first] -= self.M.apply(mixed(U, w * values))
@@ -157,17 +157,17 @@ class Davidson:
             step = longest_step(column_dots(R, Z), Z, self._add(Z)[1])
             self.scale = max(self.scale, (self.scale or 1) * step)
             return
-        outcome = "unfinished"
+        outcome: krylov.Outcome = "unfinished"
         if self.steps:
-            Z, outcome = self.learning.iterate(R, FAIR / 2, self.steps)
+            Z, outcome = self.learning.iterate(R, self.error, self.steps)
             if outcome == "indefinite":
                 raise NotDefiniteError(self.H.name)
         D, HD = self._add(Z)
         left = column_norms(self.H.units * (R - mixed(HD, inner(D, R))))
         error = np.median(left / column_norms(self.H.units * R))
-        if error > ROUGH and outcome == "unfinished":
+        if error > TOO_ROUGH * self.error and outcome == "unfinished":
             self.steps = 2 * self.steps + 1
-        elif error < FAIR:
+        elif error < TOO_FINE * self.error:
             self.steps //= 2
 
     def _add(self, Z: Array) -> tuple[Array, Array]:
@@ -186,10 +186,11 @@ class Davidson:
         for X, part in zip(self.held, (D, HD, GD), strict=True):
             X[:, places] = part
         U, HU, _ = self._basis()
-        by_U = np.hsplit(inner(U, np.hstack([GD, HD])), 2)
-        by_HU = np.hsplit(inner(HU, np.hstack([self.M.solve(HD), D])), 2)
-        for T, row, column in zip(self.pencil, (by_U[0], by_HU[0], by_U[1]), (by_U[0], *by_HU)):
-            T[: self.size, places], T[places, : self.size] = column, row.T
+        left, overlap = np.hsplit(inner(U, np.hstack([GD, HD])), 2)
+        right = inner(HU, self.M.solve(HD))
+        # (H U)' D is zero by the choice of D. U' (H D) is so only if the products are exact.
+        self.projected[:, : self.size, places] = left, right, np.zeros_like(overlap)
+        self.projected[:, places, : self.size] = left.T, right.T, overlap.T
         return D, HD
 
     def _B(self, theta: Array) -> Array:
@@ -211,7 +212,7 @@ class Davidson:
         size, self.size = self.size, Q.shape[1]
         for X in self.held:
             X[:, : self.size] = mixed(X[:, :size], Q)
-        self.pencil[:, : self.size, : self.size] = Q.T @ self.pencil[:, :size, :size] @ Q
+        self.projected[:, : self.size, : self.size] = Q.T @ self.projected[:, :size, :size] @ Q
         return Q
 
     def refresh(self) -> None:

@@ -94,7 +94,7 @@ def _require_memory(form: SharedForm, rank: int, block: int) -> None:
     if form.hessian is None:
         held, rows = lanczos.capacity(form.dimension, rank, block), form.m + 2 * form.n
     else:
-        held, rows = davidson.capacity(form.dimension, rank, block), 4 * form.n
+        held, rows = davidson.capacity(form.dimension, rank, block), 5 * form.n
     results = 3 * rank * (form.m + 2 * form.n)
     memory.require(rows * held + results + 5 * held**2, "rank", rank)
 

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from problems import PROBLEMS, Rescaled, Subsurface, mother
 
 import hdsa
-from hdsa._linalg import lu
+from hdsa._eigen import davidson
+from hdsa._linalg import learning, lu, operators
+from hdsa._optimizer.reduced import Linearization
 from hdsa.examples import ConvectionDiffusionReaction
 from support import large
 from support.counted import Counted
@@ -89,6 +92,91 @@ def test_solves_that_are_too_rough_are_not_certified():
     model = Counted(problem, hdsa.optimize(problem), noise=1e-6)
     with pytest.raises(hdsa.ConvergenceError):
         hdsa.gsvd(model.sensitivity, weights, 4, tol=1e-10, rng=0)
+
+
+def inverse_problem(seed, informed, alpha, slope, noise=0.0, n=100):
+    """Data on a few of n controls, with H = S'S + alpha I as a noisy product and as a matrix."""
+    rng = np.random.default_rng(seed)
+    S = np.linalg.qr(rng.standard_normal((n, informed)))[0].T
+    H, g = S.T @ S + alpha * np.eye(n), slope * np.eye(informed)[0]
+    by_products, exact = (
+        hdsa.Sensitivity(np.zeros(n), np.eye(n), S, g, np.eye(informed), hessian)
+        for hessian in (lambda x: H @ x * (1 + noise * rng.standard_normal(n)), H)
+    )
+    return by_products, exact, hdsa.Weights(np.eye(informed), np.eye(n))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_ill_conditioned_hessian_hides_no_copies(seed):
+    """On each of the 98 directions without data, sigma is |g| / alpha."""
+    sensitivity, _, weights = inverse_problem(seed, informed=2, alpha=1e-10, slope=1e-6)
+    assert_allclose(hdsa.gsvd(sensitivity, weights, 4, rng=seed).singular_values, 1e4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_noise_that_the_inverse_magnifies_shows_in_the_residuals(seed):
+    sensitivity, exact, weights = inverse_problem(seed, 2, alpha=1e-6, slope=1e-7, noise=1e-10)
+    with pytest.raises(hdsa.ConvergenceError) as caught:
+        hdsa.gsvd(sensitivity, weights, 1, rng=seed)
+    modes = caught.value.partial
+    move = exact.control_change(modes.combine([1]))
+    true = np.linalg.norm(move / modes.singular_values - modes.control_vectors[:, 0])
+    assert modes.residuals[0] > true / 3
+
+
+def test_restarts_with_the_memory_of_a_huge_problem(monkeypatch):
+    problem, L, precision = large.heat(8, 40)
+    optimum, weights = hdsa.optimize(problem, hessian="factor"), hdsa.Weights(L, precision)
+    least = davidson.capacity(10**9, 4, 5)
+    monkeypatch.setattr(davidson, "capacity", lambda *_: least)
+    monkeypatch.setattr(learning, "NUMBERS", 0)
+    modes = hdsa.gsvd(Counted(problem, optimum).sensitivity, weights, 4, rng=0)
+    exact = hdsa.gsvd(optimum, weights, 4, tol=1e-9, rng=1)
+    assert modes.products["S"] > least
+    assert_allclose(modes.singular_values, exact.singular_values, rtol=1e-8)
+    assert true_residuals(modes, optimum, problem).max() <= 1e-6
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The number of columns in each solve with LU factors."""
+    columns, solve = [], lu.LU.solve
+
+    def counted(self, B, trans="N"):
+        columns.append(B.size // len(B))
+        return solve(self, B, trans)
+
+    monkeypatch.setattr(lu.LU, "solve", counted)
+    return columns
+
+
+def test_an_optimum_shares_a_solve_between_the_hessian_and_the_loads(solves):
+    problem, weights, _ = advection()
+    sensitivity = hdsa.optimize(problem, hessian="iterate").sensitivity()
+    solves.clear()
+    counts = hdsa.gsvd(sensitivity, weights, 4, rng=0).products
+    assert counts["S"] == 4  # for the discrepancies of the four modes
+    assert counts["S"] + counts["S'"] + 2 * counts["H"] == sum(solves)
+
+
+def test_the_steps_of_a_quadratic_problem_build_on_one_another(solves, monkeypatch):
+    problem = large.heat(6, 20)[0]
+    control, few = hdsa.optimize(problem, hessian="iterate").control, sum(solves)
+    solves.clear()
+    monkeypatch.setattr(Linearization, "has_hessian_of", lambda *_: False)
+    assert distance(hdsa.optimize(problem, hessian="iterate").control, control) < 1e-7
+    assert few < sum(solves)
+
+
+@pytest.mark.parametrize(("change", "factorized"), [(0, 1), (1e-9, 2)])
+def test_a_multiple_of_the_mass_borrows_its_factors(change, factorized, monkeypatch):
+    problem, L, precision = large.poisson(6)
+    problem.R = problem.R + sp.coo_array(([change * problem.R[0, 0]], ([0], [0])), problem.R.shape)
+    weights, names, factorize = hdsa.Weights(L, precision), [], operators.cholesky
+    monkeypatch.setattr(operators, "cholesky", lambda *a: names.append(a[1]) or factorize(*a))
+    modes = hdsa.gsvd(hdsa.optimize(problem, hessian="iterate"), weights, 4, rng=0)
+    assert len(names) == factorized
+    assert_allclose(modes.singular_values, large.poisson_singular_values(6)[:4], rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
