@@ -20,12 +20,14 @@ from .._linalg.learning import Learning, conjugator, longest_step, new_direction
 from .._linalg.subspace import embedded
 from .._randomized import triplets
 from .._runtime import rows
-from .._runtime.errors import NotDefiniteError
+from .._runtime.errors import ConvergenceError, NotDefiniteError
 from .._runtime.rows import EPS, as_divisor, column_dots, column_norms, inner, mixed
 from .._runtime.types import Array
 from .shared_form import SharedForm
 
 MARGIN = 0.5  # aim below tol, since the residuals are only estimated on the way
+OWN_DIGIT = 0.1  # the largest residual beside a mode's own sigma, however loose tol is
+BLURRED = 1e-13  # share of sigma_1^2 that rounding may leave in any residual
 CERTAIN = 0.02  # the error of the solve that gives the final residuals
 CONFIRMED = 0.03  # share of tol by which stored products may differ from new ones
 ROUGH = 0.1  # the error at which the solves for new vectors aim, at first
@@ -95,7 +97,8 @@ class Davidson:
             current = ritz.span(window)
             if self.size + R.shape[1] > self.limit < self.form.dimension:
                 current = self._restart(ritz, previous).T @ current
-            self._expand(R, Z)
+            if not self._expand(R, Z):  # rounding has left nothing new in the residuals
+                self._expand(*self._noise(1))
             ritz, previous = self._ritz(), current
         self.error /= 10  # where rough solves have stalled, finer ones may not
 
@@ -145,18 +148,22 @@ class Davidson:
         noise = np.linalg.norm(ritz.v.T @ known[:, second], axis=0)
         R -= mixed(HU, known)
         Z = self._estimate(R)
-        allowed = MARGIN * tol * np.sqrt(values) + noise / 10 + EPS / 10
+        # If H is ill-conditioned, a small mode that is rough may hide a large one in its v.
+        allowed = np.minimum(MARGIN * tol * np.sqrt(values), OWN_DIGIT * values + BLURRED)
+        allowed += noise / 10 + EPS / 10
         return R, Z, np.array([gap, self._norms(Z[:, second])]) / allowed
 
     def _norms(self, Y: Array) -> Array:
         return np.sqrt(column_dots(Y, self.M.apply(Y)))
 
-    def _expand(self, R: Array, Z: Array) -> None:
-        """Add about H^-1 R to the basis, of which Z is an estimate, and see how good that was."""
+    def _expand(self, R: Array, Z: Array) -> bool:
+        """Add about H^-1 R to the basis, of which Z is an estimate. Say whether it has grown."""
         if self.learning is None:
-            step = longest_step(column_dots(R, Z), Z, self._add(Z)[1])
-            self.scale = max(self.scale, (self.scale or 1) * step)
-            return
+            D, HD = self._add(Z)
+            if D.shape == Z.shape:
+                step = longest_step(column_dots(R, Z), Z, HD)
+                self.scale = max(self.scale, (self.scale or 1) * step)
+            return D.shape[1] > 0
         outcome: krylov.Outcome = "unfinished"
         if self.steps:
             Z, outcome = self.learning.iterate(R, self.error, self.steps)
@@ -166,9 +173,10 @@ class Davidson:
         left = column_norms(self.H.units * (R - mixed(HD, inner(D, R))))
         error = np.median(left / column_norms(self.H.units * R))
         if error > TOO_ROUGH * self.error and outcome == "unfinished":
-            self.steps = 2 * self.steps + 1
+            self.steps = min(2 * self.steps + 1, krylov.most_steps(self.M.size))
         elif error < TOO_FINE * self.error:
             self.steps //= 2
+        return D.shape[1] > 0
 
     def _add(self, Z: Array) -> tuple[Array, Array]:
         """Add what is new in Z. Return those vectors D, and H D."""
@@ -223,6 +231,11 @@ class Davidson:
 
     def certified(self, tol: float) -> tuple[Array, Array, Array, Array, Array]:
         """sigma, w, theta, the loads of w, and the true residuals."""
+        if self.size < self.rank:
+            raise ConvergenceError(
+                f"gsvd did not converge: {self.H.name} is so ill-conditioned that rounding leaves "
+                f"only {self.size} independent directions. Lower rank, or add regularization."
+            )
         form, (U, HU, GU), ritz = self.form, self._basis(), self._ritz()
         v, w = np.hsplit(ritz.span(slice(self.rank)), 2)
         # The modes take M^-1 H v for their direction, so that the first equation holds exactly.

@@ -42,6 +42,8 @@ def guarded(value: object, name: str, shape: tuple[int, int], adjoint: bool = Fa
 
     @agreed
     def product(X: Array) -> Array:
+        if not X.shape[1]:
+            return np.empty((height, 0))
         try:
             if many is not None and X.shape[1] > 1:
                 results = [checks.matrix(many(X.copy()), label, (height, X.shape[1]))]

@@ -16,6 +16,7 @@ NUMBERS = 2**22  # that the directions may hold; beyond this they cost more time
 RECENT = 32  # places that keep the latest directions once all others are taken
 DEPENDENT = 1e-8  # an eigenvalue of a matrix of cosines below which a direction adds nothing new
 DIVERGED = 1e8  # a residual grows by at most the root of the condition number
+PATIENCE = 50  # steps in which a residual must halve, once directions are being dropped
 REFRESH = 4  # steps
 QUICK = 3  # steps; a solve that takes k times as many shows a condition number of about k^2
 
@@ -69,12 +70,14 @@ class Learning(Definite):
         result, active = np.zeros(B.shape, order="F"), np.flatnonzero(sizes)
         R = B[:, active] / sizes[active]
         X, goal = np.zeros_like(R), error * column_norms(self.units * R)
-        new = self._known()
+        new, lowest, waited = self._known(), np.inf, 0
         for step in range(steps + 1):
             if not active.size:
                 break
             along = inner(new[0], R)
             X, R = X + mixed(new[0], along), R - mixed(new[1], along)
+            if step == 0 < steps and active.size > 1:
+                self._forget_recent()
             Z = np.asfortranarray(self._precondition(R))
             slopes = column_dots(R, Z)
             if (slopes < 0).any():
@@ -86,8 +89,10 @@ class Learning(Definite):
             # A small residual may hide a large error, and the more so the slower CG has been.
             allowed = max(error / max(1, step / QUICK) ** 2, EPS) * column_norms(X / self.units)
             left = column_norms(self.units * R)
-            if (left > DIVERGED * goal / error).any():
-                return self._afresh(B, error, steps)
+            worst = (left / goal).max()
+            lowest, waited = (worst, 0) if worst < lowest / 2 else (lowest, waited + 1)
+            if worst > DIVERGED / error or (waited > PATIENCE and self._taken > self._capacity):
+                return self._afresh(B, steps)
             going = (left > goal) | (column_norms(rest / self.units) > allowed)
             active, goal, slopes = active[going], goal[going], slopes[going]
             X, R, Z = X[:, going], R[:, going], Z[:, going]
@@ -111,10 +116,20 @@ class Learning(Definite):
             new = self._known() if is_due else (D, AD)
         return result, "unfinished" if active.size else "converged"
 
-    def _afresh(self, B: Array, error: float, steps: int) -> tuple[Array, Outcome]:
-        """Noisy products have spoilt the directions. Plain CG bears such noise."""
-        self._taken, precondition = 0, self._precondition
-        return krylov.conjugate_gradients(self.product, B, precondition, self.units, error, steps)
+    def _afresh(self, B: Array, steps: int) -> tuple[Array, Outcome]:
+        """Noisy products have spoilt the directions, or too few fit. Plain CG bears both.
+
+        It sees only the residual, which may hide a large error, so it goes to all digits.
+        """
+        self._taken = 0
+        return krylov.conjugate_gradients(
+            self.product, B, self._precondition, self.units, krylov.TOLERANCE, steps
+        )
+
+    def _forget_recent(self) -> None:
+        """Block CG slows down if directions of another solve are dropped while it runs."""
+        if self._capacity < self._dimension:
+            self._taken = min(self._taken, self._capacity - RECENT)
 
     def _known(self) -> tuple[Array, Array]:
         return self._P[:, : self._taken], self._AP[:, : self._taken]

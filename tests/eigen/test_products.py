@@ -87,6 +87,16 @@ class TestCounts:
         assert_allclose([risk.change, risk.loss], [exact.change, exact.loss], rtol=1e-3)
 
 
+@pytest.mark.parametrize("case", ["subsurface"], indirect=True)
+def test_the_risk_with_the_memory_of_a_huge_problem(case, monkeypatch):
+    problem, optimum, weights, _, before = case
+    monkeypatch.setattr(learning, "NUMBERS", 0)
+    model = Counted(problem, optimum)
+    risk, exact = (hdsa.risk(s, weights, rng=0) for s in (model.sensitivity, optimum.sensitivity()))
+    assert model.solves <= before / 50
+    assert_allclose([risk.change, risk.loss], [exact.change, exact.loss], rtol=1e-3)
+
+
 def test_solves_that_are_too_rough_are_not_certified():
     problem, weights, _ = convection()
     model = Counted(problem, hdsa.optimize(problem), noise=1e-6)
@@ -111,6 +121,36 @@ def test_an_ill_conditioned_hessian_hides_no_copies(seed):
     """On each of the 98 directions without data, sigma is |g| / alpha."""
     sensitivity, _, weights = inverse_problem(seed, informed=2, alpha=1e-10, slope=1e-6)
     assert_allclose(hdsa.gsvd(sensitivity, weights, 4, rng=seed).singular_values, 1e4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rank", [4, 8])
+def test_a_loose_tolerance_hides_no_copies_behind_small_modes(rank):
+    """The two directions with data have sigma = 1, which is within tol of zero."""
+    sensitivity, _, weights = inverse_problem(0, informed=2, alpha=1e-8, slope=1e-4)
+    modes = hdsa.gsvd(sensitivity, weights, rank, tol=1e-2, rng=1)
+    assert_allclose(modes.singular_values, 1e4, rtol=1e-2)
+
+
+def test_more_copies_than_a_block_with_a_function_for_a_preconditioner():
+    """All of the first block converges at once, and leaves no residual to precondition."""
+    eye = np.eye(30)
+    sensitivity = hdsa.Sensitivity(
+        np.zeros(30), eye, eye, np.zeros(30), eye, lambda x: 2 * x, preconditioner=lambda x: x
+    )
+    modes = hdsa.gsvd(sensitivity, hdsa.Weights(eye, eye), 12, rng=0)
+    assert_allclose(modes.singular_values, 0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cg_finishes_when_the_stiff_directions_do_not_fit_in_its_memory(seed, monkeypatch):
+    monkeypatch.setattr(learning, "NUMBERS", 0)
+    rng, n = np.random.default_rng(seed), 600
+    Q = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    values = 1e-10 + np.pad(1 / np.arange(1, 60) ** 2, (0, n - 59))
+    H = Q * values @ Q.T
+    solver = learning.Learning(operators.Definite(lambda X: H @ X, "H", np.ones((n, 1))), 1e-3)
+    for B in rng.standard_normal((3, n, 16)):
+        assert distance(solver.solve(B), Q / values @ Q.T @ B) < 3e-3
 
 
 @pytest.mark.parametrize("seed", range(5))
