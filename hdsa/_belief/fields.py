@@ -134,13 +134,13 @@ class Fields:
         return [self.labels == label for label in range(self.count)]
 
 
-def labels_of(mass: Definite, L: Definite) -> Indices:
-    """The field of each unknown, as far as a mass and a weight show them."""
+def labels_of(mass: Definite, L: Definite, components: Indices | None) -> Indices:
+    """The field of each unknown, as far as a mass and a weight show them, or a problem tells."""
     labels = getattr(L, "labels", None)
     if labels is not None:  # in time or over ranks, where the mass does not show them
         return labels
     if is_spread():
-        return np.zeros(mass.size, int)
+        return np.zeros(mass.size, int) if components is None else components
     weight = L.other if isinstance(L, DefiniteInverse) else L
     entries = mass.matrix, weight.A if isinstance(weight, Squared) else weight.matrix
     patterns = [sp.csr_array(A) for A in entries if A is not None]

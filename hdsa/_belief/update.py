@@ -15,7 +15,7 @@ from .._runtime.collective import collective, require_same
 from .._runtime.progress import progress_bar
 from .._runtime.rows import column_dots, probes
 from .._runtime.threads import limited
-from .._runtime.types import Array, Numbers, OperatorLike, Seed
+from .._runtime.types import Array, Indices, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity, for_many_solves
 from .._weights import Weights
 from .domain import attribute
@@ -171,7 +171,9 @@ def update(
         )
     mass = definite(state_mass, "state_mass", m, solves=False)
     if noise is None:
-        mass, square = _balanced(D, mass, weights.operators(m, n)[0])
+        L = weights.operators(m, n)[0]
+        labels = labels_of(mass, L, getattr(problem, "state_components", None))
+        mass, square = _balanced(D, mass, L, labels)
         noise = square * (NOISE if problem is None else _noise_share(Z, sensitivity, weights))
     noise = checks.positive(noise, "noise")
     result = Update(sensitivity, weights, Z, D, mass, noise)
@@ -187,9 +189,8 @@ def update(
     return result
 
 
-def _balanced(D: Array, mass: Definite, L: Definite) -> tuple[Definite, float]:
+def _balanced(D: Array, mass: Definite, L: Definite, labels: Indices) -> tuple[Definite, float]:
     """A mass in which the data of all fields are equally large, and their largest square in it."""
-    labels = labels_of(mass, L)
 
     def squares(X: Array) -> Array:
         return np.max([sums(labels, x) for x in (X * mass.apply(X)).T], axis=0)

@@ -187,6 +187,14 @@ def test_the_number_of_ranks_changes_nothing(make, bounds):
         assert problem.write(folder / "result.xdmf", result).exists()
 
 
+def test_a_large_pressure_does_not_drown_the_velocity_of_an_update():
+    problem = flow(WORLD)
+    optimum, is_velocity = hdsa.optimize(problem), problem.state_fields == 0
+    weights = hdsa.Weights(problem.state_mass, problem.control_mass)
+    update = hdsa.update(optimum, weights, optimum.control, np.where(is_velocity, 1, 1e6))
+    assert_allclose(update.discrepancy.value[is_velocity], 1, rtol=1e-6)
+
+
 @pytest.mark.parametrize("options", [None, cube.MULTIGRID])
 def test_the_cube_has_its_closed_form(options):
     problem, weights = cube.poisson(7, options)
