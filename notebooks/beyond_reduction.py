@@ -180,24 +180,26 @@ for tol in tolerances:
 # large model it cannot: we only have products with it, each for two solves with the model. Every
 # Lanczos step then runs conjugate gradients (CG) twice, to many digits.
 #
-# A change of variable removes them. Write $w = M_z^{-1} H v$, and multiply
-# $A w = \sigma^2 w$ by $H$:
+# A second unknown removes them. Name the result of the first solve $v = H^{-1} M_z w$. Then
+# $A w = \sigma^2 w$ is the pair of equations
 #
-# $$G_B\, v = \sigma^2\, H M_z^{-1} H\, v.$$
+# $$H v = M_z w, \qquad G_B\, v = \sigma^2 H w,$$
 #
-# This is an eigenproblem with a matrix on each side, a *pencil*. Both matrices are symmetric, and
-# neither has $H^{-1}$ in it. *Davidson's method* solves it in three steps, over and over:
+# and without $w$ it is $G_B\, v = \sigma^2\, H M_z^{-1} H\, v$. This is an eigenproblem with a
+# matrix on each side, a *pencil*. Both matrices are symmetric, and neither has $H^{-1}$ in it.
+# *Davidson's method* solves it in three steps, over and over:
 #
-# 1. Keep a basis $V$, chosen so that the columns of $W = M_z^{-1} H V$ are orthonormal in $M_z$.
-#    The best modes within it come from the eigenvectors of the small matrix $V^\top G_B V$.
-# 2. For each mode compute $\rho = G_B v - \sigma^2 H w$, from products that are stored already.
-# 3. Add $K^{-1} M_z K^{-1} \rho$ to the basis, where $K$ is anything that resembles $H$.
+# 1. Keep a basis $U$ with $U^\top H U = I$, and its products $H U$ and $G_B U$. Put $v = U y$ into
+#    the pencil and multiply by $U^\top$. This small eigenproblem gives $\sigma^2$ and $y$.
+# 2. Seek $w$ in the same basis: $U^\top$ times the first equation gives its coefficients. The
+#    residuals $H v - M_z w$ and $\rho = G_B v - \sigma^2 H w$ then take no new product.
+# 3. Add $K^{-1}$ times these residuals to the basis, where $K$ is anything that resembles $H$.
 #
-# With $K = H$ this is Lanczos again. But $K$ only proposes directions, so **its errors slow us down
-# and never enter the result**. `gsvd` starts from your `preconditioner`, usually the
-# regularization. Where that proves poor it adds a few steps of CG, and remembers their directions.
-# The residual of Step 4 is $r = \pm H^{-1} \rho / \sigma$. Two digits of it are enough, so one
-# loose solve at the end certifies the modes.
+# $K$ only proposes directions, so **its errors slow us down and never enter the result**. `gsvd`
+# uses your `preconditioner`, usually the regularization. The basis soon holds the directions in
+# which $H$ differs from it, and no CG is needed unless the basis fills up. Once the first equation
+# holds, the residual of Step 4 is $r = H^{-1} \rho / \sigma$. Two digits of it are enough, so
+# one loose solve at the end certifies the modes.
 #
 # We count the model solves for four modes of [Section 5.2](5_2_convection.ipynb), on a small mesh.
 # A product with $S$ or $S^\top$ is one solve, and one with $H$ is two. All three methods have the
