@@ -76,7 +76,7 @@ class Learning(Definite):
                 break
             along = inner(new[0], R)
             X, R = X + mixed(new[0], along), R - mixed(new[1], along)
-            if step == 0 < steps and active.size > 1:
+            if step == 0 and steps > 0 and active.size > 1:
                 self._forget_recent()
             Z = np.asfortranarray(self._precondition(R))
             slopes = column_dots(R, Z)
