@@ -74,8 +74,8 @@ def gsvd(
     Notes
     -----
     With G_B = C L^-1 C' + (g' L^-1 g) Gamma^-1, the pairs (sigma^2, w) are the eigenpairs of the
-    n x n operator H^-1 G_B H^-1 M_z. If H can be inverted directly, block Lanczos finds their
-    subspace. If it is a product, block Davidson does, without accurate solves with H. Squaring
+    n x n operator H^-1 G_B H^-1 M_z. If solves with H are cheap, block Lanczos finds their
+    subspace. Otherwise block Davidson does, without accurate solves with H. Squaring
     costs digits, so the triplets are extracted without it. New products confirm their residuals.
     """
     with Team(comm, threads) as team:
@@ -103,8 +103,8 @@ def _solve(
     form: SharedForm, rank: int, block: int, tol: float, rng: np.random.Generator, progress: bool
 ) -> Modes:
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
+        method = _by_lanczos if form.solves_are_cheap() else _by_davidson
         while True:
-            method = _by_lanczos if form.hessian is None else _by_davidson
             found = method(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
             sigma, W, theta, loads, residuals = found
             if not _may_hide_copies(sigma, residuals, block, tol):

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._inputs import checks
+from .._linalg import krylov
 from .._linalg.operators import Definite, DefiniteInverse
 from .._runtime import rows
 from .._runtime.rows import probes
@@ -23,6 +24,8 @@ from .._sensitivity import (
 )
 from .._weights import Weights
 from ..kronecker import KroneckerForm
+
+EXACT = 1e-6  # the residual that one step of CG leaves, if two are to give all digits
 
 
 class SharedForm(KroneckerForm):
@@ -48,28 +51,33 @@ class SharedForm(KroneckerForm):
         self.free_mass = self._free_mass
         self.products = dict.fromkeys(["S", "S'", "H", "H^-1"], 0)
         self.hessian: Definite | None = None
+        self._users_preconditioner: Product | None = None
         operators, slope_products = sensitivity.operators, self.Gamma_inv.model_products
 
         def shared(product: Product, *names: str, also: Sequence[Checked] = ()) -> Product:
             return partial(self._counted, team.share(product, [*operators, *also]), names)
 
-        def normal(R: Array) -> Array:
-            loads = alone.adjoint(R)
-            return np.vstack([alone.forward(alone.inverse_metric(loads)), loads])
+        def normal(form: KroneckerForm, R: Array) -> Array:
+            loads = form.adjoint(R)
+            return np.vstack([form.forward(form.inverse_metric(loads)), loads])
 
         if (own := by_iteration(sensitivity)) is None:
             self.forward = shared(alone.forward, "S'", "H^-1")
             self.adjoint = shared(alone.adjoint, "S", "H^-1")
             weighted = self.L_inv, self.Gamma_inv
-            self.normal = shared(normal, "S", "S'", "H^-1", "H^-1", *slope_products, also=weighted)
+            names = "S", "S'", "H^-1", "H^-1", *slope_products
+            self.normal = shared(partial(normal, alone), *names, also=weighted)
         else:  # one rank iterates, and the team takes its products
             self.hessian = H = Definite(shared(own.H.product, "H"), own.H.name, own.H.units)
             H.precondition = own.H.precondition and team.share(own.H.precondition, operators)
+            if own.S_and_H is None:  # an optimum's is the regularization, and far from exact
+                self._users_preconditioner = H.precondition
             S, S_T = shared(own.S, "S"), shared(own.S_T, "S'")
             S_and_H = own.S_and_H and shared(own.S_and_H, "H")
             response = OneAfterTheOther(S, S_T, H, own.free, (), S_and_H)
             self.sensitivity = with_response(sensitivity, response)
             self.forward, self.adjoint = self.sensitivity.forward, self.sensitivity.adjoint
+            self.normal = partial(normal, self)
             self.gradient_change = self.sensitivity.gradient_change
             self.loads = partial(loads_of, self.sensitivity)
             self.hessian_and_loads = partial(hessian_and_loads, self.sensitivity)
@@ -85,6 +93,15 @@ class SharedForm(KroneckerForm):
         for name in names:
             self.products[name] += X.shape[1]
         return product(X)
+
+    def solves_are_cheap(self) -> bool:
+        """Whether H is inverted directly, or so well preconditioned that CG takes a step or two."""
+        H, precondition = self.hessian, self._users_preconditioner
+        if H is None or precondition is None:
+            return H is None
+        noise = probes(H.size) / H.units
+        _, outcome = krylov.conjugate_gradients(H.product, noise, precondition, H.units, EXACT, 1)
+        return outcome == "converged"
 
     def learn(self, error: float) -> None:
         """From now on, let each solve with an H that is a product build on the last."""

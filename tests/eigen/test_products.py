@@ -133,12 +133,26 @@ def test_a_loose_tolerance_hides_no_copies_behind_small_modes(rank):
 
 def test_more_copies_than_a_block_with_a_function_for_a_preconditioner():
     """All of the first block converges at once, and leaves no residual to precondition."""
-    eye = np.eye(30)
+    eye, H = np.eye(30), np.diag(np.linspace(2, 2.001, 30))
     sensitivity = hdsa.Sensitivity(
-        np.zeros(30), eye, eye, np.zeros(30), eye, lambda x: 2 * x, preconditioner=lambda x: x
+        np.zeros(30), eye, H / 2, np.zeros(30), eye, lambda x: H @ x, preconditioner=lambda x: x
     )
-    modes = hdsa.gsvd(sensitivity, hdsa.Weights(eye, eye), 12, rng=0)
+    modes = hdsa.gsvd(sensitivity, hdsa.Weights(eye, eye), 12, tol=1e-2, rng=0)
     assert_allclose(modes.singular_values, 0.5)
+
+
+def test_an_exact_preconditioner_costs_no_more_than_an_inverse():
+    rng, eye = np.random.default_rng(0), np.eye(150)
+    S = rng.standard_normal((150, 150)) / np.arange(1, 151)
+    H, weights = S.T @ S + eye, hdsa.Weights(eye, eye)
+    given = np.zeros(150), eye, S, np.zeros(150), eye
+    by_products, direct = (
+        hdsa.gsvd(hdsa.Sensitivity(*given, hessian, **options), weights, 10, rng=1)
+        for hessian, options in [(lambda x: H @ x, {"preconditioner": hdsa.inverse(H)}), (H, {})]
+    )
+    assert_allclose(by_products.singular_values, direct.singular_values, atol=1e-9)
+    assert by_products.products["S"] == direct.products["S"]
+    assert by_products.products["H"] <= direct.products["H^-1"] + 1
 
 
 @pytest.mark.parametrize("seed", range(3))
