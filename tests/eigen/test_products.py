@@ -106,7 +106,7 @@ def test_solves_that_are_too_rough_are_not_certified():
 
 def inverse_problem(seed, informed, alpha, slope, noise=0.0, n=100):
     """Data on a few of n controls, with H = S'S + alpha I as a noisy product and as a matrix."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, 1])  # or gsvd with the same seed would start from S itself
     S = np.linalg.qr(rng.standard_normal((n, informed)))[0].T
     H, g = S.T @ S + alpha * np.eye(n), slope * np.eye(informed)[0]
     by_products, exact = (
@@ -165,6 +165,14 @@ def test_cg_finishes_when_the_stiff_directions_do_not_fit_in_its_memory(seed, mo
     solver = learning.Learning(operators.Definite(lambda X: H @ X, "H", np.ones((n, 1))), 1e-3)
     for B in rng.standard_normal((3, n, 16)):
         assert distance(solver.solve(B), Q / values @ Q.T @ B) < 3e-3
+
+
+def test_the_fallback_to_plain_cg_does_not_trust_a_small_residual(monkeypatch):
+    """The soft directions hold half of the solution, and a millionth of the load."""
+    monkeypatch.setattr(learning, "DIVERGED", 0)
+    H, X = np.diag(np.repeat([1, 1e-6], 20)), np.ones((40, 1))
+    solver = learning.Learning(operators.Definite(lambda X: H @ X, "H", np.ones((40, 1))), 1e-3)
+    assert distance(solver.solve(H @ X), X) < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(5))
