@@ -1,10 +1,13 @@
 """The ways in which a computation says that it has failed, or lost digits."""
 
+import inspect
 import warnings
 from typing import Any
 
 ACCURACY = 1e-6  # a result that rounding has made worse than this comes with a warning
 HOPELESS = 0.1  # a relative error that leaves no digit
+# Ourselves, and the libraries whose decorators and callbacks come between our own frames.
+NOT_THE_USER = {"hdsa", "contextlib", "dataclasses", "functools", "jax", "numpy", "scipy", "skfem"}
 
 
 class ConvergenceError(RuntimeError):
@@ -42,11 +45,21 @@ class NotDefiniteError(ValueError):
         return f"{name} is not positive definite: it is indefinite or singular. {cure}"
 
 
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the user's line that led here, however deep in the package this is called."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None:
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in NOT_THE_USER:
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def warn_if_inaccurate(error: float, result: str, cause: str) -> None:
     """Tell the user of digits that rounding has taken."""
     if error > ACCURACY:
-        warnings.warn(
+        warn(
             f"{result} has lost digits to rounding: its error may be as large as {error:.0e}, "
             f"relatively. {cause}",
-            stacklevel=4,
+            UserWarning,
         )
