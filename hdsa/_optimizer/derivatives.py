@@ -1,6 +1,5 @@
 """Taylor tests of a problem's derivatives, row by row."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from .._inputs import checks
 from .._linalg.lu import LU
 from .._runtime import rows
 from .._runtime.collective import collective
+from .._runtime.errors import warn
 from .._runtime.rows import EPS, probes
 from .._runtime.types import Array, Mask, Matrix, Numbers, Seed
 from .problem import BLOCKS, CheckedProblem, Problem, Solution
@@ -26,6 +26,7 @@ SINGLE = 2 * float(np.finfo(np.float32).eps)  # an error below this may be singl
 AGREEMENT = 1e-8  # so tight because a stiffness matrix can dwarf a reaction term that matters
 RESOLUTION = 1e-3  # a row is seen if its rounding is below this share of its derivative
 FLAT = 0.1  # neither curvature nor noise changes this little over two decades of steps
+PRECISE = 0.1  # agreement within this share of a derivative shows float64, if not that it is right
 
 # Each test: the block, the function that it differentiates, and the variable.
 FIRST = [(f"{f}_{x}", f, x) for f in "cJ" for x in "uz"]
@@ -264,7 +265,7 @@ def _test(probe: _Probe) -> set[str]:
         if faults:  # second derivatives are judged by the first, so stop at a wrong first one
             raise ValueError("\n".join([*faults.values(), *doubts.values()]))
     for message in doubts.values():
-        warnings.warn(message, stacklevel=4)
+        warn(message, UserWarning)
     return set(doubts)
 
 
@@ -294,7 +295,10 @@ def _judge(steps: list[_Rows], usual: _Rows) -> tuple[float, str]:
     flat = steady[1:] & steady[:-1]
     wrong = flat.any(axis=0)
     short = STEPS <= SHORT_STEP
-    noisy = ~wrong & (seen & ~agrees)[short].any(axis=0) & ~(seen & agrees)[short].any(axis=0)
+    # Where a derivative nearly vanishes, as that of z^5 does near zero, curvature may show at every
+    # step that is seen. But noise would also exceed float64's rounding at the shorter steps.
+    precise = (agrees & (floor < PRECISE * size))[short].any(axis=0)
+    noisy = ~wrong & (seen & ~agrees)[short].any(axis=0) & ~precise
     if rows.count(wrong) > rows.count(noisy):  # among many noisy rows, a few are flat by chance
         relative = abs(error) / np.maximum(size, abs(error))
         return float(rows.largest(relative[1:-1][flat])), ""
@@ -303,7 +307,8 @@ def _judge(steps: list[_Rows], usual: _Rows) -> tuple[float, str]:
             "{} or its derivative has too little precision, or is not smooth here. "
             "Compute in float64, and tighten any inner solves."
         )
-    if _blind((seen & agrees).any(axis=0), usual):
+    close = abs(error) + floor < RESOLUTION * size  # but for a little curvature
+    if _blind((seen & (agrees | close)).any(axis=0), usual):
         return 0, (
             "rounding in {} hides its effect. Take out any large constant, or pass "
             "check_derivatives a state and a control of typical size."

@@ -213,8 +213,45 @@ def test_single_precision_is_named(case, method, loss):
         setattr(problem, method, lambda u, z: single(right(u, z)))
     else:
         setattr(problem, method, lambda u, z: right(*(single(x).astype(float) for x in (u, z))))
-    with pytest.warns(UserWarning, match="too little precision"):
+    with pytest.warns(UserWarning, match="too little precision") as caught:
         assert np.isnan(list(check(problem).values())).any()
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+class PowerLaw(Semilinear):
+    """A membrane that a power of the control loads, as a density does in topology optimization."""
+
+    def __init__(self, power, dtype=float):
+        base = membrane(edge="free")
+        M = base.state_mass
+        super().__init__(base.A + M, 0 * M, M, M, M, base.target)
+        self.power, self.dtype = power, dtype
+
+    def residual(self, u, z):
+        return self.A @ u - z.astype(self.dtype) ** self.power
+
+    def residual_jacobians(self, u, z):
+        return self.A, diagonal(-self.power * z ** (self.power - 1))
+
+    def residual_hessians(self, u, z, adjoint):
+        return (
+            None,
+            None,
+            diagonal(-self.power * (self.power - 1) * z ** (self.power - 2) * adjoint),
+        )
+
+
+@pytest.mark.parametrize("power", [5, 8, 12])
+def test_power_near_zero_is_not_taken_for_single_precision(power):
+    def run(problem):
+        z = np.r_[np.zeros(20), np.ones(29)]
+        require_exact_derivatives(CheckedProblem(problem), hdsa.solve_state(PowerLaw(power), z), z)
+
+    run(PowerLaw(power))
+    with pytest.warns(UserWarning, match="c_z of.*too little precision"):
+        run(PowerLaw(power, np.float32))
+    with pytest.raises(ValueError, match="^c_z of"):
+        run(plant(PowerLaw(power), "c_z", lambda block: 1.05 * block))
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
