@@ -5,8 +5,9 @@ from dataclasses import astuple
 from .._discrepancy import Discrepancy
 from .._inputs import checks
 from .._runtime.collective import collective, marked
-from .._runtime.errors import ConvergenceError, warn_if_inaccurate
+from .._runtime.errors import ConvergenceError, NotFiniteError, warn_if_inaccurate
 from .._runtime.progress import progress_bar
+from .._runtime.types import Array
 from .bounds import Bounds, Box
 from .derivatives import require_exact_derivatives
 from .optimum import ILL_CONDITIONED, Optimum, box_of, linearization_of
@@ -56,7 +57,8 @@ def optimize(
     Raises
     ------
     ConvergenceError
-        If it finds no point with a zero gradient and a positive definite Hessian.
+        If it finds no point with a zero gradient and a positive definite Hessian. Its `partial`
+        is the control of the last iterate, which `initial_guess` can return for a restart.
     ValueError
         If a derivative is wrong; the message names it.
     """
@@ -73,10 +75,14 @@ def optimize(
     try:
         with progress_bar(progress, "optimize", "step") as bar:
             at = search.run(max_iterations, bar.update)
-    except ConvergenceError:
+    except ConvergenceError as error:
+        _add_partial(error, search.z)
         if check:  # a wrong derivative is the likeliest cause, and the more useful message
             for control in (box.clip(checked.control), search.z):  # the last may have strayed
                 require_exact_derivatives(checked, search.u, control)
+        raise
+    except NotFiniteError as error:  # as of a derivative that is infinite on a bound
+        _add_partial(error, search.z)
         raise
     if check:
         require_exact_derivatives(checked, at.u, at.z, at.lu)
@@ -84,3 +90,9 @@ def optimize(
     return Optimum(
         marked(at.u.copy()), marked(at.z.copy()), search.objective, box.touches(at.z), at, box
     )
+
+
+def _add_partial(error: ConvergenceError | NotFiniteError, control: Array) -> None:
+    """Let an error carry the last iterate, whichever of the solvers inside has raised it."""
+    error.partial = marked(control.copy())
+    error.args = (f"{error} The control of the last iterate is this error's `partial`.",)

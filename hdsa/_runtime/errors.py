@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from typing import Any
+from types import FrameType
+from typing import Any, cast
 
 ACCURACY = 1e-6  # a result that rounding has made worse than this comes with a warning
 HOPELESS = 0.1  # a relative error that leaves no digit
@@ -15,8 +16,9 @@ class ConvergenceError(RuntimeError):
 
     Attributes
     ----------
-    partial : Modes or None
-        From `gsvd`, the modes as far as they got, with their true residuals.
+    partial : Modes, (n,) or None
+        From `gsvd`, the modes as far as they got, with their true residuals. From `optimize`, the
+        control of the last iterate.
     """
 
     def __init__(self, message: str, partial: Any = None) -> None:
@@ -30,6 +32,8 @@ class SingularError(ConvergenceError):
 
 class NotFiniteError(ValueError):
     """NaN or infinity. A line search catches this and takes a shorter step."""
+
+    partial: Any = None  # from `optimize`, as for a ConvergenceError
 
 
 class NotDefiniteError(ValueError):
@@ -45,14 +49,17 @@ class NotDefiniteError(ValueError):
         return f"{name} is not positive definite: it is indefinite or singular. {cure}"
 
 
+def user_frame() -> tuple[FrameType, int]:
+    """The innermost frame of the user's code, and its stack level as our caller counts it."""
+    frame, level = cast(FrameType, inspect.currentframe()), 0
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warn at the user's line that led here, however deep in the package this is called."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_back is not None:
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in NOT_THE_USER:
-            break
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
 def warn_if_inaccurate(error: float, result: str, cause: str) -> None:

@@ -110,3 +110,46 @@ def test_lack_of_memory_is_not_blamed_on_the_matrix(monkeypatch, error):
     monkeypatch.setattr("hdsa._linalg.superlu.splu", fail)
     with pytest.raises(MemoryError, match="state is too large to factorize.*50 unknowns"):
         hdsa.Weights(sp.eye_array(50), [[1]])
+
+
+def test_optimize_can_restart_from_where_it_gave_up():
+    problem = membrane(cubic=60)
+    expected = hdsa.optimize(problem).control
+    with pytest.raises(hdsa.ConvergenceError, match="in 2 steps.*`partial`") as caught:
+        hdsa.optimize(problem, max_iterations=2)
+    last, (u, first) = caught.value.partial, problem.initial_guess()
+    assert distance(last, expected) < distance(first, expected) / 2
+    problem.initial_guess = lambda: (u, last)
+    assert distance(hdsa.optimize(problem).control, expected) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "method, spoil, kind, cause",
+    [
+        ("objective", lambda J: J + 1e3, hdsa.ConvergenceError, "no step lowers"),
+        ("residual_jacobians", lambda c: (0 * c[0], c[1]), hdsa.ConvergenceError, "singular"),
+        ("objective_gradients", lambda J: (np.nan * J[0], J[1]), ValueError, "J_u"),
+    ],
+)
+def test_each_way_of_giving_up_carries_the_last_iterate(method, spoil, kind, cause):
+    problem, visited = membrane(cubic=60), []
+    right = getattr(problem, method)
+
+    def spoiled_after_one_step(u, z):
+        if not any(np.array_equal(z, known) for known in visited):
+            visited.append(z.copy())
+        return spoil(right(u, z)) if len(visited) > 2 else right(u, z)
+
+    setattr(problem, method, spoiled_after_one_step)
+    with pytest.raises(kind, match=f"{cause}.*`partial`") as caught:
+        hdsa.optimize(problem, check=False)
+    assert caught.value.partial.any()
+    assert any(np.array_equal(caught.value.partial, z) for z in visited)
+
+
+def test_a_saddle_is_carried_too():
+    problem = membrane()
+    problem.R, problem.target = -problem.R, 0 * problem.target  # the gradient vanishes at zero
+    with pytest.raises(hdsa.ConvergenceError, match="saddle.*`partial`") as caught:
+        hdsa.optimize(problem)
+    assert np.array_equal(caught.value.partial, np.zeros(72))
