@@ -10,6 +10,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -18,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime import memory
+from .._runtime.errors import user_frame, warn
 from .._runtime.progress import factorizing
 from .._runtime.rows import EPS
 from .._runtime.threads import available
@@ -50,11 +52,12 @@ def suggested(name: str, size: int) -> Iterator[None]:
         yield
         return
 
+    frame, _ = user_frame()  # the timer's own thread has none
+
     def mention() -> None:
         _mentioned.set()
-        warnings.warn(
-            f"{name} takes long to factorize, at {size:,} unknowns. {ADVICE}", stacklevel=1
-        )
+        message = f"{name} takes long to factorize, at {size:,} unknowns. {ADVICE}"
+        warnings.warn_explicit(message, UserWarning, frame.f_code.co_filename, frame.f_lineno)
 
     timer = threading.Timer(LONG, mention)  # so that the user reads it while still waiting
     try:
@@ -75,13 +78,48 @@ def wins(A: Matrix) -> bool:
             _verdicts.clear()
         if ANALYSIS_BYTES * A.nnz > memory.room():
             return False
-        # Minimum degree is SuperLU's order, and is found quickly.
-        pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
-        options = {"ordering": "amd", "threads": _threads(1)}
-        plan = _attempt(_rslab().analyze, pattern + pattern.T, "ldlt", **options)
-        work = 0 if plan is None else plan.estimate_memory()["factor_flops"]
-        _verdicts[key] = work >= WORTHWHILE * A.nnz
+        _verdicts[key] = _is_understood() and _operations(A) >= WORTHWHILE * A.nnz
     return _verdicts[key]
+
+
+def _operations(A: Matrix) -> float:
+    """The work of factorizing in minimum degree order, which is SuperLU's and is found quickly."""
+    pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+    options = {"ordering": "amd", "threads": _threads(1)}
+    plan = _attempt(_rslab().analyze, pattern + pattern.T, "ldlt", **options)
+    return 0 if plan is None else float(plan.estimate_memory()["factor_flops"])
+
+
+@cache
+def _is_understood() -> bool:
+    """Whether rslab's results still have the shape and the meaning that this module expects."""
+    try:
+        if _solves_known_case():
+            return True
+        cause = "a wrong answer to a small test"
+    except (AttributeError, ImportError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        cause = repr(error)
+    warn(
+        f"The installed rslab does not work as hdsa expects ({cause}), so the slower SuperLU takes "
+        'over. To get the tested version, pip install ".[large]" in a clone of hdsa.',
+        UserWarning,
+    )
+    return False
+
+
+def _solves_known_case() -> bool:
+    """Make each call that we ever make, on two small matrices."""
+    definite = sp.csr_array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]])  # pivots from 1 to 2
+    ones, X = np.ones(3), np.arange(6.0).reshape(3, 2)
+    for A, symmetric in (definite, True), (sp.csr_array(sp.triu(definite)), False):
+        make = partial(_handle, A, "A test of rslab", ones, ones, symmetric, None)
+        factors = Factors(make(), make, ones, ones, symmetric)
+        for Y in factors.solve(A @ X), factors.solve(A.T @ X, "T"):
+            if Y.shape != X.shape or not np.allclose(Y, X):
+                return False
+        if symmetric and (not factors.is_definite(0.5) or factors.is_definite(3)):
+            return False
+    return _operations(definite) > 0
 
 
 def _has_addresses(size: int) -> bool:
@@ -135,10 +173,7 @@ def factorize(
 
     The scaling has to bring the entries to about 1, since that is what pivots are compared with.
     """
-
-    def make() -> Any:
-        return _handle(A, name, rows, columns, symmetric, nodes)
-
+    make = partial(_handle, A, name, rows, columns, symmetric, nodes)
     handle = make()
     return None if handle is None else Factors(handle, make, rows, columns, symmetric)
 

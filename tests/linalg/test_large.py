@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -137,6 +138,50 @@ def test_superlu_takes_over_from_it(monkeypatch, fault):
     assert_allclose(leading_values(*large.poisson(4)), large.poisson_singular_values(4)[:4], 1e-8)
 
 
+class Changed:
+    """rslab, or one of its objects, with another result under one name."""
+
+    def __init__(self, real, name, change):
+        self.real, self.name, self.change = real, name, change
+
+    def __getattr__(self, name):
+        value = getattr(self.real, name)
+        if name in ("analyze", "factor"):
+            return lambda *a, **k: Changed(value(*a, **k), self.name, self.change)
+        if name != self.name:
+            return value
+        if callable(value):
+            return lambda *a, **k: self.change(value(*a, **k))
+        return self.change(value)
+
+
+CHANGES = {
+    "nothing": None,
+    "estimate_memory": lambda result: {"flops": result["factor_flops"]},
+    "memory_plan": lambda result: list(result.values()),
+    "diagnostics": lambda result: result["numeric"],
+    "inertia": lambda result: result[::-1],
+    "solve_many": np.transpose,
+    "solve_transpose": lambda result: (result, {}),
+}
+
+
+@needs_rslab
+@pytest.mark.parametrize("name", CHANGES)
+def test_superlu_takes_over_if_its_results_change_shape(monkeypatch, recwarn, name):
+    changed = Changed(multifrontal._rslab(), name, CHANGES[name])
+    monkeypatch.setattr(multifrontal, "_rslab", lambda: changed)
+    monkeypatch.setattr(multifrontal, "SMALLEST", 0)
+    monkeypatch.setattr(multifrontal, "WORTHWHILE", 0)
+    monkeypatch.setattr(multifrontal, "_verdicts", {})
+    fresh = cache(multifrontal._is_understood.__wrapped__)
+    monkeypatch.setattr(multifrontal, "_is_understood", fresh)
+    assert_allclose(leading_values(*large.poisson(4)), large.poisson_singular_values(4)[:4], 1e-8)
+    assert multifrontal.wins(large.cube(4)[2]) == (name == "nothing")
+    said = [w.filename for w in recwarn if "SuperLU takes over" in str(w.message)]
+    assert said == ([] if name == "nothing" else [__file__])
+
+
 def slow_superlu(monkeypatch):
     def slow(*arguments, splu=superlu.splu, **options):
         time.sleep(0.3)
@@ -153,7 +198,7 @@ def test_a_long_factorization_mentions_the_extra_once(monkeypatch):
     with pytest.warns(UserWarning, match=r"A takes long.*5,000 unknowns.*\[large\]") as caught:
         LU(sp.eye_array(5000), "A")
         LU(sp.eye_array(5000), "B")
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_a_long_factorization_shows_what_it_does(monkeypatch, capsys):
