@@ -1,6 +1,7 @@
 """Which fields show a result, for those who draw it or write it to a file."""
 
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,14 +14,30 @@ from .update import Update
 
 Result: TypeAlias = Optimum | Modes | Risk | Discrepancy | Update
 
+VALUE_SUFFICES = 0.9  # a value that causes this share of each move is shown without its slope
 
-class View(NamedTuple):
-    """A vector that is shaped like the state, or else like the control."""
+
+@dataclass(frozen=True)
+class View:
+    """A vector that is shaped like the state, or else like the control.
+
+    Attributes
+    ----------
+    remark : str
+        The second line of its title.
+    is_signed : bool
+        Whether it is a difference, so that zero and the sign matter whatever its values are.
+    """
 
     name: str
     values: Array
     is_state: bool
     remark: str = ""
+    is_signed: bool = True
+
+    def field_name(self, index: int, count: int) -> str:
+        """The fields of a mixed element are numbered as in an integrand."""
+        return self.name if count == 1 else f"{self.name} [{index}]"
 
 
 def views(result: Result, shape: tuple[int, int]) -> list[list[View]]:
@@ -38,24 +55,43 @@ def views(result: Result, shape: tuple[int, int]) -> list[list[View]]:
 
 def _rows(result: Result) -> list[list[View]]:
     if isinstance(result, Optimum):
-        return [[View("state", result.state, True), View("control", result.control, False)]]
+        state = View("state", result.state, True, is_signed=False)
+        return [[state, View("control", result.control, False, is_signed=False)]]
     if isinstance(result, Discrepancy):
         return [[View("error", result.value, True)]]
     if isinstance(result, Risk):
-        return [
-            [View("drawn error", result.draws[0].value, True), View("spread", result.spread, False)]
-        ]
+        remark = f"values cause {_percent(result.offset_share)} of the loss"
+        error = View("drawn error", result.draws[0].value, True, remark)
+        return [[error, View("spread", result.spread, False, is_signed=False)]]
     if isinstance(result, Update):
         delta, z = result.discrepancy, result.control
-        controls = [View("move", z - delta.control, False), View("control", z, False)]
+        controls = [
+            View("move", z - delta.control, False),
+            View("control", z, False, is_signed=False),
+        ]
         return [[View("error", delta.value, True), *controls]]
     if isinstance(result, Modes):
-        rows, W = [], result.control_vectors
-        for i, sigma in enumerate(result.singular_values):
-            error = result.combine(np.arange(W.shape[1]) == i).value
-            move = View(f"move {i + 1}", sigma * W[:, i], False, f", σ = {sigma:.3g}")
-            rows.append([View(f"error {i + 1}", error, True), move])
-        return rows
+        return [_mode(result, i) for i in range(len(result.singular_values))]
     raise TypeError(
         f"result must be an Optimum, Modes, Risk, Discrepancy or Update, but is {result!r:.60}."
     )
+
+
+def _mode(modes: Modes, i: int) -> list[View]:
+    """The value of a discrepancy, what its slope adds along the move if that matters, the move."""
+    sigma, shares = modes.singular_values, modes.offset_share
+    delta = modes.combine(np.arange(len(sigma)) == i)
+    move = sigma[i] * modes.control_vectors[:, i]
+    if shares is None:  # from a file of version 1
+        by_value = by_slope = "an unknown share"
+    else:
+        by_value, by_slope = _percent(shares[i]), _percent(1 - shares[i])
+    row = [View(f"error {i + 1}", delta.value, True, f"the value causes {by_value} of the move")]
+    if shares is None or shares.min() < VALUE_SUFFICES:
+        remark = f"along the move; it causes {by_slope}"
+        row.append(View(f"slope {i + 1}", delta.derivative(move), True, remark))
+    return [*row, View(f"move {i + 1}", move, False, f"σ = {sigma[i]:.3g}")]
+
+
+def _percent(share: float) -> str:
+    return f"{abs(round(100 * share, 1)):g} %"  # rounding may leave -0

@@ -10,15 +10,15 @@ from matplotlib.tri import Triangulation
 from skfem import AbstractBasis
 
 from .._inputs import checks
+from .._inputs.sampling import has_both_signs
 from .._runtime.types import Array
-from . import _sampling as sampling
-from ._sampling import ROUNDING, Grid, Triangles
+from . import _grids as grids
+from ._grids import ROUNDING, Grid, Triangles
 
 __all__ = ["field", "flow"]
 
 _BANDS = 25  # odd, so that zero lies inside the middle band of a diverging map
 _SPEED_BANDS = 21  # at most; their edges are round numbers
-_UNDERSHOOT = 0.02  # a field that crosses zero by a smaller share of its size has one sign
 _MARGIN = 0.1  # of a constant field's value, by which its colour bar reaches to either side
 _STREAM_POINTS = 200  # along each side of the even grid that streamlines are traced on
 
@@ -35,12 +35,12 @@ def field(
     the magnitude at the map's ends, by which several panels can share one scale. Values beyond it
     get the colours of the ends, and the bar an arrow there.
     """
-    values = sampling.checked(basis, values, "values")
+    values = grids.checked(basis, values, "values")
     if limit is not None:  # a field that vanishes may have its own size as the limit
         limit = checks.positive(limit, "limit", or_zero=not values.any())
     samples = _sampled(basis, values)
     low, high = samples.values.min(), samples.values.max()
-    if limit is None and min(-low, high) > _UNDERSHOOT * max(-low, high):
+    if limit is None and has_both_signs(samples.values):
         limit = max(-low, high)
     low, high, colours = (low, high, "viridis") if limit is None else (-limit, limit, "RdBu_r")
     levels = np.linspace(*_widened(low, high), _BANDS + 1)
@@ -49,17 +49,17 @@ def field(
 
 def flow(ax: Axes, basis: AbstractBasis, v1: Array, v2: Array, title: str = "") -> None:
     """Streamlines over the speed. Both components are on one scalar basis, as in `field`."""
-    v1, v2 = sampling.checked(basis, v1, "v1"), sampling.checked(basis, v2, "v2")
+    v1, v2 = grids.checked(basis, v1, "v1"), grids.checked(basis, v2, "v2")
     first, second = _sampled(basis, v1), _sampled(basis, v2)
     if not (_evenly_spaced(first) and _evenly_spaced(second)):
-        first, second = sampling.triangles(basis, v1), sampling.triangles(basis, v2)
+        first, second = grids.triangles(basis, v1), grids.triangles(basis, v2)
     speed = np.hypot(first.values, second.values)
     low, high = _widened(speed.min(), speed.max())
     levels = np.asarray(MaxNLocator(_SPEED_BANDS).tick_values(max(low, 0), high))
     contours = _fill(ax, replace(first, values=speed), levels, "YlGnBu")
 
     V1, V2 = (
-        v.values if isinstance(v, Grid) else sampling.resampled(v, _STREAM_POINTS).values
+        v.values if isinstance(v, Grid) else grids.resampled(v, _STREAM_POINTS).values
         for v in (first, second)
     )
     xlim, ylim = (first.x1.min(), first.x1.max()), (first.x2.min(), first.x2.max())
@@ -72,7 +72,7 @@ def flow(ax: Axes, basis: AbstractBasis, v1: Array, v2: Array, title: str = "") 
 
 
 def _sampled(basis: AbstractBasis, values: Array) -> Grid | Triangles:
-    return sampling.grid(basis, values) or sampling.triangles(basis, values)
+    return grids.grid(basis, values) or grids.triangles(basis, values)
 
 
 def _evenly_spaced(samples: Grid | Triangles) -> bool:

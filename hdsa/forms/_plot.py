@@ -11,19 +11,18 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
-from skfem import AbstractBasis, FacetBasis, Mesh, MeshQuad, MeshTri
+from skfem import AbstractBasis, FacetBasis
 
 from .._belief.views import View
+from .._inputs.sampling import Sampler, has_both_signs, off_corners, subdivided
 from .._runtime.types import Array, Indices
-from ._mesh import facet_corners
-from ._samples import Sampler, field_name
+from ._mesh import distinct_cells, facet_corners, for_new_points
 
 Panel: TypeAlias = tuple[str, Callable[[Axes], object]]  # a title, and what draws below it
-PANEL = (3.3, 2.6)  # inches
+PANEL = (3.3, 2.8)  # inches
 TRIANGLES = 8000  # coarser meshes have their cells divided, so that curves look like curves
 NOTHING = 1e-25  # of the largest entry: what a weight leaves on a fixed unknown
 ARROWS = 14  # along a side
-UNDERSHOOT = 0.02  # a field that crosses zero by a smaller share of its size has one sign
 
 
 def plot(problem: Any, rows: list[list[View]]) -> Figure:
@@ -43,7 +42,7 @@ def plot(problem: Any, rows: list[list[View]]) -> Figure:
     figure, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
     for ax, (title, draw) in zip(axes.flat, (p for row in panels for p in row), strict=True):
         draw(ax)
-        ax.set_title(title, fontsize="medium", pad=13)  # above the factors of the axes
+        ax.set_title(title.strip(), fontsize="medium", pad=13)  # above the factors of the axes
     return figure
 
 
@@ -51,41 +50,70 @@ class _Painter:
     """Draws vectors of one basis, or scalar parameters."""
 
     def __init__(self, basis: AbstractBasis, dofs: Indices | None, times: Array | None) -> None:
-        self.basis, self.times = basis, times
+        self.basis, self.dofs, self.times = basis, dofs, times
         if basis is None:
             return
         self.on_facets, self.dimension = isinstance(basis, FacetBasis), basis.mesh.dim()
+        if self.on_facets and self.dimension == 1:
+            self.basis = None  # the ends of a line hold numbers, and no field
+            return
+        self.cells = distinct_cells(basis.mesh) if basis.tind is None else basis.tind
         if self.dimension == 2 and not self.on_facets:
-            X, self.triangles = _divided(basis.mesh)
+            halvings = int(np.clip(np.log(TRIANGLES / basis.mesh.nelements) / np.log(4), 0, 3))
+            X, self.triangles = subdivided(basis.mesh, 2**halvings, len(self.cells))
         else:
-            X = np.linspace(0, 1, 5)[None] if self.dimension > self.on_facets else basis.X
-        self.sample = Sampler(basis, dofs, X)
+            X = np.linspace(0, 1, 5)[None]
+        self.sample = self._sampler(X)
         self.x = self.sample.x
+        if self.dimension == 2 and times is not None:
+            self.at_quadrature = self._sampler(basis.X)
+            self.dx = basis.dx[self.cells] if basis.tind is None else basis.dx
+
+    def _sampler(self, X: Array) -> Sampler:
+        """At the points X of the reference cell, or of the reference facet."""
+        basis, mesh = self.basis, self.basis.mesh
+        if self.on_facets:
+            ends = mesh.refdom.p[:, facet_corners(mesh, self.cells, basis.find)]
+            X = off_corners(basis.elem, ends[..., :1] + np.diff(ends) * X[0])
+        return Sampler(basis, X, self.cells, self.dofs, for_new_points(basis.elem))
 
     def panels(self, view: View) -> Iterator[Panel]:
         values = view.values * (abs(view.values) > NOTHING * abs(view.values).max())
         steps = values.reshape(1 if self.times is None else len(self.times) - 1, -1)
-        if self.basis is None or (self.on_facets and self.dimension == 1):
-            yield view.name + view.remark, partial(self._numbers, steps=steps)
+        if self.basis is None:
+            yield f"{view.name}\n{view.remark}", partial(self._numbers, steps=steps)
             return
-        fields = list(zip(*map(self.sample, steps), strict=True))
-        for index, field in enumerate(map(np.array, fields)):  # (steps, components, cells, points)
-            name = field_name(view.name, index, len(fields))
-            name += "" if field.any() else " is zero"
+        for name, field in self._parts(view, steps, self.sample).items():
+            remark = view.remark if field.any() else "is zero"
+            steady = partial(self._steady, is_signed=view.is_signed)
             if self.times is None:
-                yield name + view.remark, partial(self._steady, field=field[0])
+                yield f"{name}\n{remark}", partial(steady, field=field[0])
             elif self.dimension == 1:
-                yield name + view.remark, partial(self._history, field=field)
+                history = partial(self._history, values=field[:, 0], is_signed=view.is_signed)
+                yield f"{name}\n{remark}", history
             else:
-                sizes = self._root_mean_squares(field)
-                yield f"{name}{view.remark}: when", partial(self._curves, curves=sizes)
+                squares = self._parts(view, steps, self.at_quadrature)[name] ** 2
+                sizes = np.sqrt(np.sum(squares * self.dx, axis=(1, 2, 3)) / self.dx.sum())
+                yield f"{name}: when\n{remark}", partial(self._curves, curves=sizes)
                 peak = sizes.argmax()
                 title = f"where, at t = {self.times[peak + 1]:.3g}"
-                yield title, partial(self._steady, field=field[peak])
+                yield title, partial(steady, field=field[peak])
 
-    def _root_mean_squares(self, field: Array) -> Array:
-        dx = self.sample.basis.dx
-        return np.sqrt(np.sum(field**2 * dx, axis=(1, 2, 3)) / dx.sum())
+    def _parts(self, view: View, steps: Array, sample: Sampler) -> dict[str, Array]:
+        """What each picture shows, by its name, as (steps, components, cells, points).
+
+        That is a vector in the plane, or else a single component.
+        """
+        parts, fields = {}, list(zip(*map(sample, steps), strict=True))
+        for index, field in enumerate(map(np.array, fields)):
+            name, shape = view.field_name(index, len(fields)), field.shape[1:-2]
+            if shape == (2,) and self.dimension == 2:
+                parts[name] = field
+                continue
+            for component in np.ndindex(shape):
+                label = f"{name}, component {', '.join(map(str, component))}" if shape else name
+                parts[label] = field[(slice(None), *component)][:, None]
+        return parts
 
     def _numbers(self, ax: Axes, steps: Array) -> None:
         if self.times is None:
@@ -108,39 +136,40 @@ class _Painter:
         order = np.lexsort((x.ravel(), np.repeat(x.mean(axis=1), x.shape[1])))
         return x.ravel()[order], values.reshape(*values.shape[:-2], -1)[..., order]
 
-    def _history(self, ax: Axes, field: Array) -> None:
-        x, values = self._along_the_line(_scalar(field.swapaxes(0, 1)))
+    def _history(self, ax: Axes, values: Array, is_signed: bool) -> None:
+        x, values = self._along_the_line(values)
         edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
-        _bar(ax, ax.pcolormesh(edges, np.asarray(self.times), values, **_colours(values)))
+        colours = _colours(values, is_signed)
+        _bar(ax, ax.pcolormesh(edges, np.asarray(self.times), values, **colours))
         ax.set(xlabel="$x$", ylabel="$t$")
 
-    def _steady(self, ax: Axes, field: Array) -> None:
+    def _steady(self, ax: Axes, field: Array, is_signed: bool) -> None:
         if self.dimension == 1:
             x, values = self._along_the_line(field)
             ax.plot(x, values.T)
             ax.set(xlabel="$x$")
             return
-        values = _scalar(field)
+        is_vector = len(field) == 2
+        values = np.hypot(*field) if is_vector else field[0]
+        colours = _colours(values, is_signed and not is_vector)
         ax.add_collection(LineCollection(_outline(self.basis), colors="0.4", linewidths=0.6))
         if self.on_facets:
-            points, colours = self.x.transpose(1, 2, 0), _colours(values)
+            points = self.x.transpose(1, 2, 0)
             pieces = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
             drawn: Any = LineCollection(list(pieces), linewidths=6, cmap=colours["cmap"])
             drawn.set_array(((values[:, 1:] + values[:, :-1]) / 2).ravel())
             drawn.set_clim(colours["vmin"], colours["vmax"])
             ax.add_collection(drawn)
         else:
-            cells, count = values.shape
-            triangles = (self.triangles + count * np.arange(cells)[:, None, None]).reshape(-1, 3)
-            grid = Triangulation(self.x[0].ravel(), self.x[1].ravel(), triangles)
-            drawn = ax.tripcolor(grid, values.ravel(), shading="gouraud", **_colours(values))
-        if len(field) == 2 and field.any():
+            grid = Triangulation(self.x[0].ravel(), self.x[1].ravel(), self.triangles)
+            drawn = ax.tripcolor(grid, values.ravel(), shading="gouraud", **colours)
+        if is_vector and field.any():
             self._arrows(ax, field)
         ax.margins(0.1 if self.on_facets else 0)
         ax.autoscale_view()
         is_slender = np.ptp(self.x, axis=(1, 2)).min() < np.ptp(self.x, axis=(1, 2)).max() / 8
         ax.set(aspect="auto" if is_slender and not self.on_facets else "equal")
-        _bar(ax, drawn)
+        _bar(ax, drawn, "length" if is_vector else "")
 
     def _arrows(self, ax: Axes, field: Array) -> None:
         """One arrow for each box of an even grid."""
@@ -150,13 +179,6 @@ class _Painter:
         lengths = vectors[:, chosen] * spacing / np.linalg.norm(field, axis=0).max()
         colour = "k" if self.on_facets else "w"
         ax.quiver(*x[:, chosen], *lengths, color=colour, angles="xy", scale_units="xy", scale=1)
-
-
-def _divided(mesh: Mesh) -> tuple[Array, Indices]:
-    """Points in the reference cell, and the triangles between them."""
-    cell = (MeshTri if mesh.refdom.nnodes == 3 else MeshQuad).init_refdom()
-    cell = cell.refined(int(np.clip(np.log(TRIANGLES / mesh.nelements) / np.log(4), 0, 3)))
-    return cell.p, Triangulation(*cell.p).triangles
 
 
 def _outline(basis: AbstractBasis) -> list[Array]:
@@ -169,20 +191,15 @@ def _outline(basis: AbstractBasis) -> list[Array]:
     return list(corners.transpose(1, 2, 0))
 
 
-def _scalar(field: Array) -> Array:
-    """The field itself, or the length of a vector."""
-    return field[0] if len(field) == 1 else np.linalg.norm(field, axis=0)
-
-
-def _colours(values: Array) -> dict[str, Any]:
-    """A map that is centred on zero if the values have both signs."""
+def _colours(values: Array, is_signed: bool) -> dict[str, Any]:
+    """Red above zero and blue below, for a difference and for whatever else has both signs."""
     low, high = values.min(), values.max()
     size = max(-low, high)
-    if min(-low, high) > UNDERSHOOT * size:
-        return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+    if is_signed or has_both_signs(values):
+        return {"cmap": "RdBu_r", "vmin": -(size or 1), "vmax": size or 1}
     margin = 0.1 * (size or 1) if high - low <= 1e-9 * size else 0  # a constant hides its rounding
     return {"cmap": "viridis", "vmin": low - margin, "vmax": high + margin}
 
 
-def _bar(ax: Axes, drawn: Any) -> None:
-    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)))
+def _bar(ax: Axes, drawn: Any, label: str = "") -> None:
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)

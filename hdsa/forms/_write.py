@@ -1,5 +1,7 @@
-"""Write the views of a result for ParaView: values at the mesh's vertices, or one for each cell."""
+"""Write the views of a result for ParaView: values at the vertices, or the mean of each cell."""
 
+from dataclasses import replace
+from math import ceil
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -7,16 +9,26 @@ from xml.sax.saxutils import quoteattr
 
 import meshio
 import numpy as np
-from skfem import AbstractBasis, FacetBasis
-from skfem.io.meshio import HEX_MAPPING
+from skfem import AbstractBasis, FacetBasis, Mesh
+from skfem.quadrature import get_quadrature
+from skfem.refdom import RefLine, RefTri, RefWedge
 
 from .._belief.views import View
+from .._inputs.sampling import Sampler, off_corners
 from .._runtime.types import Array, Indices
-from ._mesh import distinct_cells, facet_corners, is_discontinuous
-from ._samples import Sampler, field_name
+from ._mesh import distinct_cells, facet_corners, for_new_points, is_discontinuous
 
-CELLS = {(1, 2): "line", (2, 3): "triangle", (2, 4): "quad"}  # by dimension and corners
-CELLS |= {(3, 4): "tetra", (3, 6): "wedge", (3, 8): "hexahedron"}
+# By dimension and number of corners: meshio's name, and the order of scikit-fem's corners that
+# gives a positive volume where the cell's Jacobian is positive, and where it is negative.
+CELLS = {
+    (1, 2): ("line", [0, 1], [1, 0]),
+    (2, 3): ("triangle", [0, 1, 2], [0, 2, 1]),
+    (2, 4): ("quad", [0, 1, 2, 3], [0, 3, 2, 1]),
+    (3, 4): ("tetra", [0, 1, 2, 3], [0, 2, 1, 3]),
+    # VTK 9.3 and 9.7 orient a wedge in opposite ways, but agree on a hexahedron with a side closed.
+    (3, 6): ("hexahedron", [0, 1, 2, 2, 3, 4, 5, 5], [0, 2, 1, 1, 3, 5, 4, 4]),
+    (3, 8): ("hexahedron", [0, 2, 6, 3, 1, 4, 7, 5], [0, 3, 6, 2, 1, 5, 7, 4]),
+}
 
 
 def write(problem: Any, path: str | PathLike[str], views: list[View]) -> Path:
@@ -32,7 +44,7 @@ def write(problem: Any, path: str | PathLike[str], views: list[View]) -> Path:
     count, entries = len(times) - 1, []
     for k in range(count):
         now = [
-            View(view.name, view.values.reshape(count, -1)[k], view.is_state)
+            replace(view, values=view.values.reshape(count, -1)[k])
             if view.is_state or problem.control_times is not None
             else view
             for view in views
@@ -49,54 +61,97 @@ class _Grid:
     """The mesh of a problem, with straight cells."""
 
     def __init__(self, problem: Any) -> None:
-        self.mesh = mesh = problem.state_basis.mesh
-        self.cells = distinct_cells(mesh)
-        self.corners = mesh.dofs.element_dofs[: mesh.refdom.nnodes].T  # periodic ones stay apart
-        self.points = _in_space(mesh.doflocs[:, : self.corners.max() + 1].T)
-        self.samplers = {
-            True: _at_corners(problem.state_basis, None),
-            False: _at_corners(problem.control_basis, problem.control_dofs),
-        }
+        mesh = problem.state_basis.mesh
+        self.cells, corners = distinct_cells(mesh), _corners(mesh)
+        self.points = _in_space(mesh.doflocs[:, : corners.max() + 1])
+        kind, upright, mirrored = CELLS[mesh.dim(), corners.shape[1]]
+        centre = mesh.refdom.p.mean(axis=1, keepdims=True)
+        is_upright = problem.state_basis.mapping.detDF(centre) > 0
+        corners = np.where(is_upright, corners[:, upright], corners[:, mirrored])
+        self.blocks = [(kind, corners[self.cells])]
+        self.spaces = {True: _Fields(problem.state_basis, None)}
+        if problem.control_basis is not None:
+            self.spaces[False] = _Fields(problem.control_basis, problem.control_dofs)
 
     def filled(self, views: list[View]) -> meshio.Mesh:
         at_points, in_cells = {}, {}
         for view in views:
-            name, sampler = view.name.replace(" ", "_"), self.samplers[view.is_state]
-            if sampler is None:  # scalar parameters are the same everywhere
-                at_points[name] = np.tile(view.values, (len(self.points), 1))
+            view = replace(view, name=view.name.replace(" ", "_"))
+            if view.is_state not in self.spaces:  # scalar parameters are the same everywhere
+                at_points[view.name] = np.tile(view.values, (len(self.points), 1))
                 continue
-            basis, fields = sampler.basis, sampler(view.values)
-            for index, (field, element) in enumerate(zip(fields, sampler.elements, strict=True)):
-                label, corners = field_name(name, index, len(fields)).replace(" ", ""), self.corners
-                corners = corners[basis.tind]
-                if isinstance(basis, FacetBasis):
-                    places = facet_corners(self.mesh, basis.tind, basis.find)
-                    corners = np.take_along_axis(corners, places, axis=1)
-                elif is_discontinuous(element):
-                    owners = np.broadcast_to(basis.tind[:, None], corners.shape)
-                    in_cells[label] = [_means(field, owners, self.mesh.nelements)[self.cells]]
-                    continue
-                at_points[label] = _means(field, corners, len(self.points))
-        kind, corners = CELLS[self.mesh.dim(), self.corners.shape[1]], self.corners[self.cells]
-        corners = corners[:, HEX_MAPPING[:8]] if kind == "hexahedron" else corners
-        return meshio.Mesh(self.points, [(kind, corners)], at_points, in_cells)
+            space = self.spaces[view.is_state]
+            for index, has_jumps in enumerate(space.has_jumps):
+                name = view.field_name(index, len(space.has_jumps)).replace(" ", "")
+                if has_jumps:
+                    in_cells[name] = [space.cell_means(view.values, index)[self.cells]]
+                else:
+                    at_points[name] = space.at_vertices(view.values, index)
+        return meshio.Mesh(self.points, self.blocks, at_points, in_cells)
 
 
-def _at_corners(basis: AbstractBasis, dofs: Indices | None) -> Sampler | None:
-    if basis is None:
-        return None
-    if not isinstance(basis, FacetBasis):
-        return Sampler(basis, dofs, basis.mesh.refdom.p)
-    return Sampler(basis, dofs, basis.X if basis.mesh.dim() == 1 else basis.mesh.brefdom.p)
+class _Fields:
+    """The fields of one basis, as VTK takes them. They are zero where the basis does not reach."""
+
+    def __init__(self, basis: AbstractBasis, dofs: Indices | None) -> None:
+        self.mesh = mesh = basis.mesh
+        self.cells = cells = distinct_cells(mesh) if basis.tind is None else basis.tind
+        self.vertices, X = _corners(mesh)[cells], mesh.refdom.p
+        on_facets = isinstance(basis, FacetBasis)
+        if on_facets:
+            places = facet_corners(mesh, cells, basis.find)
+            self.vertices = np.take_along_axis(self.vertices, places, axis=1)
+            X = off_corners(basis.elem, X[:, places])
+        self.at_corners = Sampler(basis, X, cells, dofs, for_new_points(basis.elem))
+        elements = getattr(basis.elem, "elems", [basis.elem])
+        self.has_jumps = [is_discontinuous(element) and not on_facets for element in elements]
+        if any(self.has_jumps):
+            X, W = _quadrature(basis)
+            self.inside = Sampler(basis, X, cells, dofs, for_new_points(basis.elem))
+            self.dx = abs(basis.mapping.detDF(X, cells)) * W
+
+    def at_vertices(self, vector: Array, index: int) -> Array:
+        field, count = self.at_corners(vector)[index], _corners(self.mesh).max() + 1
+        return _in_space(_means(field, np.ones(self.vertices.shape), self.vertices, count))
+
+    def cell_means(self, vector: Array, index: int) -> Array:
+        owners = np.broadcast_to(self.cells[:, None], self.dx.shape)
+        return _in_space(_means(self.inside(vector)[index], self.dx, owners, self.mesh.nelements))
 
 
-def _means(field: Array, owners: Indices, count: int) -> Array:
-    """The mean of the values that each owner has, or zero."""
-    shares = np.maximum(np.bincount(owners.ravel(), minlength=count), 1)
-    means = np.array([np.bincount(owners.ravel(), f.ravel(), count) / shares for f in field])
-    return means[0] if len(field) == 1 else _in_space(means.T)
+def _corners(mesh: Mesh) -> Indices:
+    """(cells, corners). Those of a periodic mesh stay apart."""
+    return mesh.dofs.element_dofs[: mesh.refdom.nnodes].T
 
 
-def _in_space(vectors: Array) -> Array:
-    """ParaView's vectors have three components."""
-    return np.pad(vectors, [(0, 0), (0, max(0, 3 - vectors.shape[1]))])
+def _quadrature(basis: AbstractBasis) -> tuple[Array, Array]:
+    """Points and weights that are exact for a field times the Jacobian of its cell."""
+    mesh, dimension = basis.mesh, basis.mesh.dim()
+    field, shape = basis.elem.maxdeg, mesh.elem.maxdeg
+    if mesh.refdom is RefWedge:  # scikit-fem's own rule mixes up the directions
+        (X, W), (z, w) = (get_quadrature(cell, field + shape) for cell in (RefTri, RefLine))
+        return np.vstack([X.repeat(len(w), axis=1), np.tile(z, len(W))]), np.kron(W, w)
+    if mesh.refdom.nnodes == dimension + 1:
+        order = max(2, field + dimension * (shape - 1))
+    else:  # on boxes maxdeg adds up all directions, and the order counts one
+        order = ceil(field / dimension) + dimension * ceil(shape / dimension) - 1
+    points, weights = get_quadrature(mesh.refdom, order)
+    return points, weights
+
+
+def _means(field: Array, weights: Array, owners: Indices, count: int) -> Array:
+    """(*components, count): the weighted mean of the values that each owner has, or zero."""
+    totals = np.bincount(owners.ravel(), weights.ravel(), count)
+    terms = (field * weights).reshape(-1, owners.size)
+    sums = np.array([np.bincount(owners.ravel(), row, count) for row in terms])
+    return (sums / np.where(totals > 0, totals, 1)).reshape(*field.shape[:-2], count)
+
+
+def _in_space(values: Array) -> Array:
+    """A row for each point. In any dimension, VTK's vectors have 3 components and its tensors 9."""
+    *shape, count = values.shape
+    if not shape:
+        return values
+    if len(shape) <= 2 and max(shape) <= 3:
+        values = np.pad(values, [*((0, 3 - length) for length in shape), (0, 0)])
+    return values.reshape(-1, count).T

@@ -1,6 +1,6 @@
 """Drawing, writing and carrying fields."""
 
-import os
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import meshio
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import skfem as fem
 from numpy.testing import assert_allclose
-from skfem.helpers import dot, grad
+from skfem.helpers import dot, grad, inner
 from skfem.models import mass
 
 import hdsa
@@ -46,13 +46,13 @@ def test_every_result_is_drawn_and_written(pair, fields, tmp_path):
     ):
         figure = problem.plot(result)
         figure.canvas.draw()
-        if "PICS" in os.environ and rows == 2:
-            figure.savefig(f"{os.environ['PICS']}/{pair.__name__}.png", dpi=60)
-        assert len(figure.axes) == rows * (fields + controls)
+        has_slope = isinstance(result, hdsa.Modes) and result.offset_share.min() < 0.9
+        count = rows * ((1 + has_slope) * fields + controls)
+        assert len(figure.axes) == count
         assert all(ax.has_data() for ax in figure.axes)
         plt.close(figure)
         read = meshio.read(problem.write(tmp_path / "result.vtu", result))
-        assert len(read.point_data) + len(read.cell_data) == rows * (fields + controls)
+        assert len(read.point_data) + len(read.cell_data) == count
 
 
 def poisson(basis, controls, **options):
@@ -112,6 +112,128 @@ def test_a_boundary_control_is_written_where_it_lives(tmp_path):
         pairs.wall(5, 0).plot(optimum)
     with pytest.raises(TypeError, match="result must be"):
         problem.plot(optimum.state)
+
+
+@pytest.mark.parametrize("element", [fem.ElementTriSkeletonP0(), fem.ElementTriP0()])
+def test_a_control_that_is_constant_on_each_facet_keeps_its_value(element, tmp_path):
+    basis = pairs.square(2)
+    problem = WeakForm(
+        basis,
+        fem.FacetBasis(basis.mesh, element),
+        lambda u, z, v, w: u * v,
+        lambda u, z, w: u**2,
+        boundary_objective=lambda u, z, w: (z - 3) ** 2,
+    )
+    optimum = hdsa.optimize(problem)
+    control = meshio.read(problem.write(tmp_path / "edge.vtu", optimum)).point_data["control"]
+    assert_allclose(control[basis.mesh.boundary_nodes()], 3)
+    assert_allclose(problem.plot(optimum).axes[1].collections[-1].get_array(), 3)
+    plt.close("all")
+
+
+def shown(basis, function=None):
+    """A problem with a state on `basis`, and a discrepancy that is the projected function."""
+    problem = WeakForm(basis, 1, lambda u, z, v, w: inner(u, v), lambda u, z, w: z[0] ** 2)
+    return problem, hdsa.Discrepancy([0], basis.project(function) if function else basis.ones())
+
+
+def written(basis, folder, function=None):
+    problem, delta = shown(basis, function)
+    return meshio.read(problem.write(folder / "field.vtu", delta))
+
+
+@pytest.mark.parametrize("mirror", [1, -1])
+@pytest.mark.parametrize(
+    ("mesh", "neighbours", "share"),  # those of the first corner, in the right-handed order of VTK
+    [
+        (fem.MeshLine().refined(2), [1], 1),
+        (fem.MeshTri().refined(2), [1, 2], 1 / 2),
+        (fem.MeshQuad().refined(1), [1, 3], 1),
+        (fem.MeshTet().refined(1), [1, 2, 3], 1 / 6),
+        (fem.MeshHex().refined(1), [1, 3, 4], 1),
+        (fem.MeshTri().refined(1) * fem.MeshLine(), [1, 3, 4], 1 / 2),
+    ],
+)
+def test_written_cells_have_positive_volumes(mesh, neighbours, share, mirror, tmp_path):
+    mesh = replace(mesh, doflocs=np.vstack([3 * mirror * mesh.p[:1], mesh.p[1:]]))
+    read = written(fem.Basis(mesh, mesh.elem()), tmp_path)
+    corners = read.points[read.cells[0].data, : mesh.dim()]
+    volumes = share * np.linalg.det(corners[:, neighbours] - corners[:, :1])
+    assert volumes.min() > 0
+    assert volumes.sum() == pytest.approx(3)
+
+
+@pytest.mark.parametrize("element", [fem.ElementTriP1(), fem.ElementTriP0()])
+def test_a_tensor_in_the_plane_has_nine_components(element, tmp_path):
+    basis = fem.Basis(fem.MeshTri(), fem.ElementVector(fem.ElementVector(element)))
+    read = written(basis, tmp_path, lambda x: np.multiply.outer([[1, 2], [3, 4]], 1 + 0 * x[0]))
+    rows = read.point_data["error"] if read.point_data else read.cell_data["error"][0]
+    assert_allclose(rows, [[1, 2, 0, 3, 4, 0, 0, 0, 0]] * len(rows))
+
+
+TRAPEZIUM = fem.MeshQuad(np.array([[0.0, 2, 1, 0], [0, 0, 1, 1]]), np.arange(4)[:, None])
+
+
+@pytest.mark.parametrize(
+    ("mesh", "element", "power", "mean"),  # of a power of x, integrated by hand
+    [
+        (fem.MeshLine(), fem.ElementLineP2(), 2, 1 / 3),
+        (fem.MeshLine(), fem.ElementLinePp(4), 4, 1 / 5),
+        (fem.MeshTri.init_refdom(), fem.ElementTriP2(), 2, 1 / 6),
+        (fem.MeshTet.init_refdom(), fem.ElementTetP2(), 2, 1 / 10),
+        (fem.MeshHex(), fem.ElementHex2(), 2, 1 / 3),
+        (fem.MeshTri.init_refdom() * fem.MeshLine(), fem.ElementWedge1(), 1, 1 / 3),
+        (TRAPEZIUM, fem.ElementQuad1(), 1, 7 / 9),
+        (TRAPEZIUM, fem.ElementQuad2(), 2, 5 / 6),
+    ],
+)
+def test_a_discontinuous_field_is_written_with_its_mean(mesh, element, power, mean, tmp_path):
+    read = written(fem.Basis(mesh, fem.ElementDG(element)), tmp_path, lambda x: x[0] ** power)
+    assert_allclose(read.cell_data["error"], [[mean]])
+
+
+@pytest.mark.parametrize(("reach", "has_slope"), [(1e-4, True), (1e4, False)])
+def test_a_mode_shows_its_slope_where_that_matters(reach, has_slope, tmp_path):
+    basis = fem.Basis(fem.MeshLine().refined(4), fem.ElementLineP1())
+    problem = poisson(basis, basis)
+    optimum = hdsa.optimize(problem)
+    weights = hdsa.smooth_weights(optimum, size=0.01, length=0.3, reach=reach)
+    modes = hdsa.gsvd(optimum, weights, 2, rng=0)
+    axes = problem.plot(modes).axes
+    fields = meshio.read(problem.write(tmp_path / "modes.vtu", modes)).point_data
+    assert len(axes) == len(fields) == (6 if has_slope else 4)
+    assert f"causes {0 if has_slope else 100} % of the move" in axes[0].get_title()
+    if has_slope:
+        moved = optimum.control + modes.singular_values[1] * modes.control_vectors[:, 1]
+        slope = (modes.discrepancy(moved) - modes.discrepancy(optimum.control))[:, 1]
+        assert_allclose(fields["slope_2"], slope)
+        assert_allclose(np.interp(basis.doflocs[0], *axes[4].lines[0].get_data()), slope)
+    old = problem.plot(replace(modes, offset_share=None)).axes
+    assert len(old) == 6
+    assert "unknown" in old[0].get_title()
+    plt.close("all")
+
+
+@pytest.mark.parametrize("value", [2, -2, 0])
+def test_a_discrepancy_of_one_sign_has_zero_in_the_middle_of_its_colours(value):
+    problem, delta = shown(pairs.square(2), lambda x: value * x[0])
+    drawn = problem.plot(delta).axes[0].collections[-1]
+    assert drawn.cmap.name == "RdBu_r"
+    assert drawn.get_clim() == pytest.approx((-2, 2) if value else (-1, 1))
+    plt.close("all")
+
+
+def test_each_component_has_a_labelled_picture():
+    basis = fem.Basis(fem.MeshTri(), fem.ElementVector(fem.ElementVector(fem.ElementTriP1())))
+    problem, delta = shown(basis, lambda x: np.multiply.outer([[1, -2], [3, 4]], 1 + 0 * x[0]))
+    found = {ax.get_title(): ax.collections[-1].get_array() for ax in problem.plot(delta).axes}
+    for component, value in ("0, 0", 1), ("0, 1", -2), ("1, 0", 3), ("1, 1", 4):
+        assert_allclose(found[f"error, component {component}"], value)
+    basis = fem.Basis(fem.MeshLine(), fem.ElementVector(fem.ElementLineP1(), 2))
+    problem, delta = shown(basis, lambda x: np.array([x[0], -3 * x[0]]))
+    found = {ax.get_title(): ax.lines[0].get_ydata()[-1] for ax in problem.plot(delta).axes}
+    assert found == pytest.approx({"error, component 0": 1, "error, component 1": -3})
+    plt.close("all")
 
 
 def wavy(x):

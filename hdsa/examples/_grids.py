@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from math import ceil, sqrt
 
 import numpy as np
-from skfem import AbstractBasis, CellBasis, ElementH1, ElementTriP1
+from skfem import AbstractBasis, CellBasis, ElementTriP1
 
+from .._inputs.sampling import Sampler, subdivided
 from .._runtime.types import Array, Indices, Numbers
 
 SAMPLES_ACROSS = 48  # a coarser mesh has its elements subdivided, so that curves look like curves
@@ -74,10 +75,7 @@ def triangles(basis: AbstractBasis, values: Array) -> Triangles:
     mesh = basis.mesh
     if type(basis.elem) is ElementTriP1 and mesh.affine and basis.tind is None:
         return Triangles(mesh.p[0], mesh.p[1], values, mesh.t.T)  # as it is, and much smaller
-    local, corners = _subdivided(basis)
-    (x1, x2), samples = _evaluate(basis, values, local)
-    offsets = local.shape[1] * np.arange(basis.nelems)
-    corners = (offsets[:, None, None] + corners).reshape(-1, 3)
+    (x1, x2), samples, corners = _on_pieces(basis, values)
     return Triangles(x1.ravel(), x2.ravel(), samples.ravel(), corners)
 
 
@@ -86,7 +84,7 @@ def grid(basis: AbstractBasis, values: Array) -> Grid | None:
     if _on_triangles(basis):
         return None
     parts = _parts(basis)
-    points, samples = _evaluate(basis, values, _subdivided(basis)[0])
+    points, samples, _ = _on_pieces(basis, values)
     (x1, i), (x2, j) = map(_grid_lines, points)
     if (len(x1) - 1) * (len(x2) - 1) != basis.nelems * parts**2:
         return None
@@ -138,30 +136,11 @@ def _parts(basis: AbstractBasis) -> int:
     return degree * ceil(SAMPLES_ACROSS / (degree * sqrt(basis.nelems)))
 
 
-def _subdivided(basis: AbstractBasis) -> tuple[Array, Indices]:
-    """Evenly spaced points of the reference element, and the triangles between them."""
-    parts = _parts(basis)
-    i, j = np.indices((parts + 1, parts + 1)).reshape(2, -1)
-    lower_left, up, right = np.flatnonzero((i < parts) & (j < parts)), 1, parts + 1
-    halves = np.array([[0, right, up], [right, right + up, up]])
-    corners = (lower_left[:, None, None] + halves).reshape(-1, 3)
-    kept = i + j <= parts if _on_triangles(basis) else np.full(len(i), True)
-    renumbered = np.cumsum(kept) - 1
-    return np.array([i, j])[:, kept] / parts, renumbered[corners[kept[corners].all(axis=1)]]
-
-
-def _evaluate(basis: AbstractBasis, values: Array, local: Array) -> tuple[Array, Array]:
-    """Coordinates and values, indexed by (element, point), at points of the reference element."""
-    # Basis.refinterp does this too, but fails on curved meshes and on subdomains.
-    element, points = basis.elem, basis.mapping.F(local, tind=basis.tind)
-    samples = np.zeros(points.shape[1:])
-    for k, dofs in enumerate(basis.element_dofs):
-        if type(element).gbasis is ElementH1.gbasis:  # the same on all elements: skip the gradients
-            shape = element.lbasis(local, k)[0]
-        else:
-            shape = np.asarray(element.gbasis(basis.mapping, local, k, tind=basis.tind)[0])
-        samples += values[dofs, None] * shape
-    return points, samples
+def _on_pieces(basis: AbstractBasis, values: Array) -> tuple[Array, Array, Indices]:
+    """Coordinates and values, indexed by (element, point), and the triangles between the points."""
+    X, corners = subdivided(basis.mesh, _parts(basis), basis.nelems)
+    sample = Sampler(basis, X, basis.tind)
+    return sample.x, sample(values)[0], corners
 
 
 def _grid_lines(x: Array) -> tuple[Array, Indices]:
