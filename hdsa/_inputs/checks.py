@@ -11,27 +11,32 @@ from .._runtime.collective import agreed, is_petsc, is_spread, require_same, row
 from .._runtime.errors import NotDefiniteError, NotFiniteError
 from .._runtime.rows import EPS, column_dots, largest_ratio
 from .._runtime.types import Array, Mask, Matrix, Product, Seed
+from .containers import unpacked
 from .spread import Spread, adopted
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
 NEGATIVE = -1e-3  # an eigenvalue of a matrix of cosines that no inexact inner solve explains
+MOST_DRAWS = 10**7  # each costs a solve, and their mean is by then good to 0.03 % of their spread
 
 
 @agreed
-def numbers(value: object, name: str) -> Matrix:
-    """Real, finite numbers, as an array or in CSR format."""
+def numbers(value: object, name: str, gaps: bool = False) -> Matrix:
+    """Real, finite numbers, as an array or in CSR format.
+
+    With `gaps`, entries that are NaN or masked stand for missing readings, and come back as NaN.
+    """
     if is_petsc(value, "Vec"):
         value = cast(Matrix, value).array_r
     # scipy.io.loadmat wraps the fields of a struct in 1 x 1 object arrays.
     while isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
         value = value.item()
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. Fill them in first.")
-    try:
-        array: Matrix = value if sp.issparse(value) else np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} has rows of unequal length. Pass a rectangular array.") from None
+    array: Matrix = value if sp.issparse(value) else unpacked(value, name, gaps)
+    if array.dtype.kind in "mM":
+        raise ValueError(
+            f"{name} holds dates or durations, but must hold real numbers. Pass them in the "
+            'model\'s unit of time, as in (dates - start) / np.timedelta64(1, "s").'
+        )
     if array.dtype.kind == "c":
         raise ValueError(f"{name} is complex, and the method is real. Pass its real part.")
     if array.dtype.kind not in "biuf":
@@ -43,7 +48,9 @@ def numbers(value: object, name: str) -> Matrix:
         entries = array.data
     else:
         array = entries = np.array(dense(array), dtype=float)
-    if not np.isfinite(entries).all():
+    if gaps and np.isinf(entries).any():
+        raise NotFiniteError(f"{name} has infinite entries. Mark a missing one with NaN.")
+    if not gaps and not np.isfinite(entries).all():
         raise NotFiniteError(
             f"{name} has NaN or infinite entries. All must be finite: check how it is computed."
         )
@@ -108,7 +115,7 @@ def mask(value: object, name: str, size: int) -> Mask:
 @agreed
 def selection(value: object, name: str, size: int) -> Mask:
     """A mask, from a mask or from indices. None selects nothing."""
-    entries = np.asarray([] if value is None else value)
+    entries = unpacked([] if value is None else value, name)
     if entries.dtype == bool:
         return mask(entries, name, size)
     is_mask_of_numbers = entries.size == size > 2 and np.isin(entries, (0, 1)).all()
@@ -248,6 +255,17 @@ def integer(value: object, name: str, low: int, high: int | None = None) -> int:
         bounds = f"of at least {low}" if high is None else f"from {low} to {high}"
         raise ValueError(f"{name} must be a whole number {bounds}, but is {number:g}.")
     return int(number)
+
+
+def draws(value: object, name: str, low: int = 1) -> int:
+    """A number of random draws that can be finished."""
+    count = integer(value, name, low)
+    if count > MOST_DRAWS:
+        raise ValueError(
+            f"{name} asks for {count:,} draws, and the limit is {MOST_DRAWS:,}. Lower it: 10,000 "
+            "draws already give a mean to 1 % of their spread."
+        )
+    return count
 
 
 def positive(value: object, name: str, below: float = np.inf, or_zero: bool = False) -> float:
