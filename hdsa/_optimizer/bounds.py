@@ -1,15 +1,18 @@
 """Bounds on the control."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from .._inputs import checks
+from .._inputs.containers import unpacked
 from .._runtime.collective import agreed
 from .._runtime.types import Array, Mask, Numbers
 
 Bounds: TypeAlias = Any  # None, a pair, or SciPy's Bounds
+UNAMBIGUOUS = "Pass scipy.optimize.Bounds(lower, upper), or a tuple of two NumPy arrays."
 
 
 @dataclass(frozen=True)
@@ -23,18 +26,22 @@ class Box:
     @agreed
     def checked(cls, bounds: Bounds, size: int) -> Self:
         """From None, a pair, or SciPy's Bounds."""
-        if bounds is None:
-            bounds = None, None
-        elif hasattr(bounds, "lb"):
+        is_clear = hasattr(bounds, "lb")
+        if is_clear:
             bounds = bounds.lb, bounds.ub
-        is_sequence = isinstance(bounds, tuple | list) or np.ndim(bounds) > 0
-        if not is_sequence or len(bounds) != 2:
+        elif bounds is None:
+            bounds = None, None
+        elif not isinstance(bounds, tuple | list):
+            bounds = list(np.atleast_1d(unpacked(bounds, "bounds")))
+        if len(bounds) != 2:
             raise ValueError(
                 f"bounds must be a pair (lower, upper), but is {bounds!r:.60}. Each is a number, "
                 f"{size} numbers or None. For a list of pairs, pass zip(*pairs) as a tuple."
             )
         lower = _bound(bounds[0], "The lower of bounds", size, -np.inf)
         upper = _bound(bounds[1], "The upper of bounds", size, np.inf)
+        if size == 2 and not is_clear:
+            _question_pairs(bounds, lower, upper)
         crossed = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
         if crossed.size:
             first = crossed[0]
@@ -61,8 +68,29 @@ class Box:
         return np.select(reached, [self.lower, self.upper], self.clip(z + step))
 
 
+def _question_pairs(bounds: Bounds, lower: Array, upper: Array) -> None:
+    """For two controls, (lower, upper) has the shape of SciPy's list of one pair for each."""
+    is_tuple = isinstance(bounds, tuple)
+    if any(np.shape(part) != (2,) or (is_tuple and hasattr(part, "dtype")) for part in bounds):
+        return
+    first, second = zip(*bounds, strict=True)
+    low, high = _bound(first, "bounds", 2, -np.inf), _bound(second, "bounds", 2, np.inf)
+    has_room = low < high
+    is_plausible = has_room.all() or (not is_tuple and has_room.any() and (low <= high).all())
+    if not is_plausible or np.array_equal([low, high], [lower, upper]):
+        return
+    doubt = (
+        f"bounds is ambiguous for two controls. As (lower, upper) it means from {lower} up to "
+        f"{upper}, and as a pair for each control from {low} up to {high}."
+    )
+    is_pinned, is_scipys_style = lower == upper, isinstance(bounds[0], tuple)
+    if is_pinned.all() or (is_pinned.any() and is_scipys_style) or (lower > upper).any():
+        raise ValueError(f"{doubt} {UNAMBIGUOUS}")
+    warnings.warn(f"{doubt} The first is taken. {UNAMBIGUOUS}", stacklevel=2)
+
+
 def _bound(value: Numbers, name: str, size: int, default: float) -> Array:
-    entries = np.asarray(value, dtype=object).ravel()
+    entries = unpacked(value, name).ravel()
     entries = np.array([default if entry is None else entry for entry in entries], dtype=object)
     infinite = (entries == np.inf) | (entries == -np.inf)
     bound = checks.vector(np.where(infinite, 0.0, entries).tolist(), name)

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 from skfem import ElementTriP1
 
 import hdsa
+from hdsa._optimizer.bounds import Box
 
 # Where the adjoint is zero, as on the edge, nothing presses a control against z = 0.
 pytestmark = pytest.mark.filterwarnings("ignore:Nothing presses")
@@ -162,3 +163,26 @@ def test_the_rank_cannot_exceed_the_free_controls(poisson, solver):
     problem, weights = mother(4)
     with pytest.raises(ValueError, match="only 0 controls are free"):
         solver(hdsa.optimize(problem, bounds=(5, 6)).sensitivity(), weights, 1)
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(-1, 1), (-1, 1)], ((0, None), (0, None)), [(0, 5), (1, 2)], np.array([[0, 1]] * 2)]
+)
+def test_a_pair_for_each_of_two_controls_is_ambiguous(bounds):
+    with pytest.raises(ValueError, match="bounds is ambiguous.*scipy.optimize.Bounds"):
+        Box.checked(bounds, 2)
+
+
+def test_bounds_on_two_controls_that_can_be_lower_and_upper():
+    with pytest.warns(UserWarning, match="ambiguous.*The first is taken"):
+        assert Box.checked([(0, 1), (2, 3)], 2).upper.tolist() == [2, 3]
+    pinned = np.array([0, 1])
+    for bounds in ([0, 0], [1, 1]), [(0, 1), (1, 2)], (pinned, pinned):
+        box = Box.checked(bounds, 2)
+        assert np.array_equal([box.lower, box.upper], bounds)
+    assert Box.checked(Bounds([0, 1], [0, 1]), 2).upper.tolist() == [0, 1]
+
+
+def test_a_masked_bound_is_not_its_fill_value():
+    with pytest.raises(ValueError, match="lower of bounds has masked"):
+        Box.checked((np.ma.masked_equal([0, -999, 0], -999), 1), 3)
