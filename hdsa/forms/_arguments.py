@@ -28,11 +28,15 @@ def named(data: object, name: str, in_time: bool) -> dict[str, object]:
 
 
 def data_of_steps(
-    steps: TimeSteps, data: dict[str, object], steady: dict[str, object]
+    steps: TimeSteps, data: dict[str, Any], steady: dict[str, object]
 ) -> list[dict[str, object]]:
     for key in data.keys() & steady.keys():
         raise ValueError(f"{key!r} is in both data and data_in_time. Keep one.")
-    lists = {key: steps.each(value, f"data_in_time[{key!r}]") for key, value in data.items()}
+    lists = {}
+    for key, value in data.items():
+        lists[key] = steps.each(value, f"data_in_time[{key!r}]")
+        if hasattr(value, "columns") and value.shape[1] == 1:  # a table of one number a step
+            lists[key] = [row[0] for row in lists[key]]
     lists |= {"t": list(steps.times[1:]), "dt": list(steps.lengths)}
     return [dict(zip(lists, entries, strict=True)) for entries in zip(*lists.values(), strict=True)]
 
@@ -53,11 +57,13 @@ def starting_point(guess: Any, steps: Steps, control: Any) -> list[Array]:
         guess = steps.initial if isinstance(steps, TimeSteps) else 0, 0
     if not isinstance(guess, tuple | list) or len(guess) != 2:
         raise ValueError("guess must be (state, control), each a vector or a number.")
-    if control.is_whole(guess[1]) and len(guess[1]) != steps.sizes[1]:
-        guess = guess[0], np.asarray(guess[1])[control.dofs]
+    u = checks.dense(checks.numbers(guess[0], "The state of guess"))
+    z = checks.dense(checks.numbers(guess[1], "The control of guess"))
+    if control.is_whole(z) and len(z) != steps.sizes[1]:
+        z = z[control.dofs]
     vectors, parts = [], (steps.sizes[0] // len(steps.lengths), control.size)
     for value, name, size, part in zip(
-        guess, ("state", "control"), steps.sizes, parts, strict=True
+        (u, z), ("state", "control"), steps.sizes, parts, strict=True
     ):
         if np.ndim(value) == 0:
             value = np.full(size, value)

@@ -8,7 +8,7 @@ from skfem import AbstractBasis
 
 from .._inputs import checks
 from .._linalg.squared import SquaredOperator, SquaredSum
-from .._runtime.types import Array, Matrix, Numbers
+from .._runtime.types import Array, Matrix
 from ._points import evaluation, locate
 
 Observations: TypeAlias = tuple[Matrix, Matrix, Matrix]  # points, values and noise
@@ -20,6 +20,7 @@ def misfit(
     """B and d, both divided by the noise, so that the misfit is |B u - d|^2 / 2.
 
     The state has `size` unknowns. In time, `when` takes its steps to the times of observation.
+    A missing value, NaN or masked, has no row.
     """
     if observations is None:
         return sp.csr_array((0, size)), np.zeros(0)
@@ -29,10 +30,11 @@ def misfit(
     if sp.issparse(points):
         B = checks.matrix(points, "The matrix of observations", (points.shape[0], basis.N))
     else:
+        points = np.atleast_2d(checks.numbers(points, "The points of observations"))
         B = _probes(basis, points)
-    values = checks.numbers(values, "The values of observations")
-    noise = checks.numbers(noise, "The noise of observations")
-    count = B.shape[0] if sp.issparse(points) else np.shape(points)[-1]
+    values = checks.dense(checks.numbers(values, "The values of observations", gaps=True))
+    noise = checks.dense(checks.numbers(noise, "The noise of observations", gaps=True))
+    count = B.shape[0] if sp.issparse(points) else points.shape[-1]
     if when is not None:
         if values.ndim == 0 or len(values) != when.shape[0]:
             raise ValueError(
@@ -46,18 +48,20 @@ def misfit(
             f"{B.shape[0]} numbers: a row for each component of the state. To observe less, pass "
             "a sparse matrix that acts on the state in place of the points."
         )
-    if noise.shape not in ((), values.shape) or (noise <= 0).any():
+    is_read = ~np.isnan(values)
+    if values.size and not is_read.any():
+        raise ValueError("The values of observations are all missing (NaN or masked).")
+    if noise.shape not in ((), values.shape) or (is_read & ~(noise > 0)).any():
         raise ValueError(
             "The noise of observations is a standard deviation. Pass one positive number, or one "
             "for each value."
         )
-    weights = 1 / np.broadcast_to(noise, values.shape).ravel()
-    return sp.diags_array(weights) @ B, weights * values.ravel()
+    weights = 1 / np.broadcast_to(noise, values.shape)[is_read]
+    return sp.diags_array(weights) @ sp.csr_array(B)[is_read.ravel()], weights * values[is_read]
 
 
-def _probes(basis: AbstractBasis, given: Numbers) -> Matrix:
+def _probes(basis: AbstractBasis, points: Array) -> Matrix:
     dimension = basis.mesh.dim()
-    points = np.atleast_2d(checks.numbers(given, "The points of observations"))
     if points.ndim != 2 or len(points) != dimension:
         raise ValueError(
             f"The points of observations have shape {points.shape}. Pass ({dimension}, count), "

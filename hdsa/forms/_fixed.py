@@ -1,5 +1,6 @@
 """The unknowns with given values."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from skfem.models import mass
 from skfem.quadrature import get_quadrature
 
 from .._inputs import checks
+from .._inputs.containers import unpacked
 from .._runtime.types import Array, Indices, Mask, Matrix
 from ._mesh import Facets
 from ._points import scalar_parts
@@ -24,6 +26,8 @@ def fixed_values(basis: CellBasis, listed: Indices, values: Matrix) -> Array:
     values = checks.dense(checks.numbers(values, "values"))
     if not len(listed) and values.any():
         raise ValueError("values are given, but no unknown is fixed. Pass fixed as well.")
+    if values.shape == (1,) != listed.shape:  # a row of a table with one column
+        values = values[0]
     if values.ndim == 0 and values != 0:
         values = values * _one(basis, listed)
     if values.shape == (basis.N,):
@@ -47,10 +51,16 @@ def listed_unknowns(basis: CellBasis, fixed: DofsView) -> Indices:
             raise ValueError("fixed comes from another basis. Use state_basis.get_dofs(...).")
         return fixed.flatten()
     if isinstance(fixed, dict):
+        if fixed and all(isinstance(each, int | np.integer) for each in [*fixed, *fixed.values()]):
+            warnings.warn(
+                f"fixed is {fixed!r:.60}, whose keys count as labels and whose values as the "
+                "unknowns to fix. To hold unknowns at values, pass the lists fixed and values.",
+                stacklevel=2,
+            )
         fixed = list(fixed.values())
     if isinstance(fixed, list | tuple) and not all(map(np.isscalar, fixed)):
         return np.concatenate([listed_unknowns(basis, part) for part in fixed])
-    array = np.asarray(fixed)
+    array = unpacked(fixed, "fixed")
     if array.dtype == bool and array.shape == (basis.N,):
         return np.flatnonzero(array)
     if array.size and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= basis.N):
@@ -109,6 +119,8 @@ def _from_function(basis: CellBasis, function: Callable[[Array], Matrix], listed
 
     def at(x: Array) -> list[Array]:
         rows = function(x) if len(parts) > 1 else [function(x)]
+        if hasattr(rows, "shape") or isinstance(rows, dict):  # iterating might give its labels
+            rows = list(np.atleast_1d(unpacked(rows, "values")))
         if not hasattr(rows, "__len__") or len(rows) != len(parts):
             raise ValueError(f"values must return a list of the state's {len(parts)} components.")
         rows = [checks.numbers(row, "values") for row in rows]

@@ -8,11 +8,12 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters import xla
 
 from .._runtime.types import Array
 from ._careful import replay
-from ._field import POINT, REHEARSAL, Data, Traced, traced
+from ._field import POINT, REHEARSAL, Data, Field, Traced, traced
 from ._space import Space
 from ._time import PREVIOUS, U, Z
 
@@ -22,10 +23,12 @@ SHAPES = (
     "Multiply scalars with *, contract two vectors with dot and two matrices with ddot, and pass "
     "arrays that vary over the mesh through data."
 )
+# jax.lax, and so jax.nn.sigmoid, ignores __jax_array__. Without this table it refuses a field.
+getattr(xla, "canonicalize_dtype_handlers", {})[Field] = traced
 
 
 @contextmanager
-def _own_settings() -> Iterator[None]:
+def own_settings() -> Iterator[None]:
     """Float64 and NumPy's rules, for this thread and this call alone."""
     with (
         jax.enable_x64(True),
@@ -69,16 +72,24 @@ class Integrand:
         def g(p: Traced, v: Traced, w: Traced, tiny: Traced) -> Traced:
             return replay(record, tiny[0], p, v, w)[0]
 
+        # JAX reads a user's own rule only when it differentiates, so that must happen now.
+        program = str(record)
+        has_rules = "custom_jvp" in program or "custom_vjp" in program
+
+        def compiled(function: Formula, *more: int) -> Kernel:
+            return _compiled(_frozen(function, [*self._sizes, *more]) if has_rules else function)
+
+        jacobian = jax.jacrev if "custom_vjp" in program else jax.jacfwd  # it has no forward mode
         # An equation's residual is its slope in v, and an objective's gradient its slope in p.
-        self.slope = _compiled(jax.value_and_grad(f, argnums=1 if is_equation else 0))
-        self.jacobian = _compiled(jax.jacfwd(jax.grad(f, argnums=1), argnums=(0,)))
-        self.hessian = _compiled(jax.jacfwd(jax.grad(f), argnums=(0,)))
+        self.slope = compiled(jax.value_and_grad(f, argnums=1 if is_equation else 0))
+        self.jacobian = compiled(jacobian(jax.grad(f, argnums=1), argnums=(0,)))
+        self.hessian = compiled(jacobian(jax.grad(f), argnums=(0,)))
         # Forward mode throughout, as only that ignores the branch that np.where does not take.
-        slope = jax.jacfwd(g, argnums=1 if is_equation else 0)
+        slope = jacobian(g, argnums=1 if is_equation else 0)
         self.careful = {
-            self.slope: _compiled(lambda *arguments: (g(*arguments), slope(*arguments))),
-            self.jacobian: _compiled(jax.jacfwd(jax.jacfwd(g, argnums=1), argnums=(0,))),
-            self.hessian: _compiled(jax.jacfwd(jax.jacfwd(g), argnums=(0,))),
+            self.slope: compiled(lambda *arguments: (g(*arguments), slope(*arguments)), 1),
+            self.jacobian: compiled(jacobian(jacobian(g, argnums=1), argnums=(0,)), 1),
+            self.hessian: compiled(jacobian(jacobian(g), argnums=(0,)), 1),
         }
 
     @property
@@ -109,9 +120,7 @@ class Integrand:
             value = self._call(*(x.reshape(x.shape + POINT) for x in arguments))
             return jnp.asarray(value, dtype=float).reshape(())
 
-        with _own_settings():
-            record = jax.make_jaxpr(at_point)(*map(np.zeros, self._sizes))
-        return ClosedJaxpr(record.jaxpr, [np.array(c) for c in record.consts])
+        return _record(at_point, self._sizes)
 
     def _rehearse(self) -> None:
         """Call the integrand on shapes alone, and explain what goes wrong."""
@@ -123,7 +132,7 @@ class Integrand:
             )
         blanks = [np.zeros((size, *REHEARSAL)) for size in self._sizes]
         try:
-            with _own_settings():
+            with own_settings():
                 record, result = jax.make_jaxpr(self._call, return_shape=True)(*blanks)
         except Exception as error:
             cause = str(error).partition("\n")[0].rstrip(".")
@@ -181,11 +190,22 @@ def _has_points(variables: Any) -> bool:
     return any(prod(variable.aval.shape) % prod(REHEARSAL) == 0 for variable in variables)
 
 
+def _record(function: Formula, sizes: list[int]) -> ClosedJaxpr:
+    """A function of vectors of these sizes, with copies of the constants that it has now."""
+    with own_settings():
+        record = jax.make_jaxpr(function)(*map(np.zeros, sizes))
+    return ClosedJaxpr(record.jaxpr, [np.array(c) for c in record.consts])
+
+
+def _frozen(function: Formula, sizes: list[int]) -> Formula:
+    return jaxpr_as_fun(_record(function, sizes))
+
+
 def _compiled(at_point: Formula) -> Kernel:
     at_points = jax.jit(jax.vmap(at_point, in_axes=-1, out_axes=-1))
 
     def call(*arguments: Array) -> list[Array]:
-        with _own_settings():
+        with own_settings():
             results = at_points(*(x.reshape(len(x), -1) for x in arguments))
         return [np.asarray(r).reshape(r.shape[:-1] + arguments[0].shape[1:]) for r in results]
 

@@ -3,14 +3,18 @@
 An integrand has up to three variables: the state U, the control Z and the PREVIOUS state.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence, ValuesView
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 from skfem import CellBasis
 
 from .._inputs import checks
+from .._inputs.containers import unpacked
+from .._runtime import memory
 from .._runtime.rows import EPS
 from .._runtime.types import Array, Matrix, Numbers
 from ._control import Distributed, Parameters
@@ -19,6 +23,9 @@ from ._region import same_element
 
 U, Z, PREVIOUS = range(3)
 Blocks: TypeAlias = dict[tuple[int, int], Matrix]  # of one step, by their two variables
+MOST_STEPS = 10**6  # each takes about a millisecond in every sweep, on the smallest mesh
+SLIVER = 1e-8  # of the step beside it: a shorter step takes half the digits of a difference
+OVERHANG = 0.01  # of the first or last step: an observation this far outside has been rounded
 
 
 class Steps:
@@ -87,6 +94,8 @@ class TimeSteps(Steps):
         self.times = checks.vector(times, "times")
         self.lengths, m, n = _lengths(self.times), int(basis.N), control.size
         count, self.from_control = len(self.lengths), None
+        memory.require(10 * count * m, "The number of steps in times", count)
+        self._rounding = _rounding(times, "times", self.lengths)
         self.initial = np.zeros(m)
         if isinstance(initial, str):
             self.from_control, steady_control = _as_state(initial, basis, control), True
@@ -119,8 +128,12 @@ class TimeSteps(Steps):
         count = len(self.lengths)
         if isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], CellBasis):
             return [(value[0], entry) for entry in self.each(value[1], name)]
-        if not hasattr(value, "__iter__") or len(value) not in (count, count + 1):
-            given = f"has {len(value)}" if hasattr(value, "__iter__") else f"is {value!r:.60}"
+        if not isinstance(value, list | tuple | ValuesView):  # whose entries may be of any kind
+            array = unpacked(checks.dense(value), name)
+            value = list(array) if array.ndim else array.item()
+        is_listed = isinstance(value, list | tuple | ValuesView)
+        if not is_listed or len(value) not in (count, count + 1):
+            given = f"has {len(value)}" if is_listed else f"is {value!r:.60}"
             raise ValueError(
                 f"{name} must be a function of (x, t), or have an entry for each of the {count} "
                 f"steps or the {count + 1} times, but {given}."
@@ -131,13 +144,33 @@ class TimeSteps(Steps):
         """The matrix that takes values at t_1 to t_N to the given times, linearly."""
         wanted, known = checks.vector(times, "observation_times"), self.times[1:]
         places = np.interp(wanted, known, np.arange(len(known)))
-        slack = 1e-9 * self.lengths.min() + 4 * EPS * abs(self.times).max()
-        if wanted.min() < known[0] - slack or wanted.max() > known[-1] + slack:
+        rounding = self._rounding + _rounding(times, "observation_times", self.lengths)
+        early, late = OVERHANG * self.lengths[[0, -1]] + rounding
+        if wanted.min() < known[0] - early or wanted.max() > known[-1] + late:
             raise ValueError(
-                f"observation_times must lie from {known[0]:g} to {known[-1]:g}, where the state "
-                f"has its steps, but lie from {wanted.min():g} to {wanted.max():g}."
+                f"observation_times must lie from {known[0]:.12g} to {known[-1]:.12g}, where the "
+                f"state has its steps, but lie from {wanted.min():.12g} to {wanted.max():.12g}."
             )
-        return sp.csr_array(np.maximum(1 - abs(places[:, None] - np.arange(len(known))), 0))
+        before, shape = places.astype(int), (len(wanted), len(known))
+        rows, columns = np.tile(np.arange(len(wanted)), 2), np.r_[before, np.ceil(places)]
+        weights = np.r_[1 - (places - before), places - before]
+        return sp.csr_array((weights, (rows, columns.astype(int))), shape)
+
+
+def _rounding(times: Numbers, name: str, lengths: Array) -> float:
+    """How far the type in which times are stored may have moved them."""
+    stored = unpacked(checks.dense(times), name)
+    if stored.dtype.kind != "f":
+        return 0.0
+    rounding = float(np.spacing(abs(stored).max())) / 2
+    if stored.itemsize < 8 and rounding > 0.1 * np.median(lengths):
+        warnings.warn(
+            f"{name} are stored as {stored.dtype}, which may have moved them by {rounding:.2g}, "
+            f"and a step is {np.median(lengths):.2g} long. Read them as float64, or count time "
+            "from the start of the record.",
+            stacklevel=2,
+        )
+    return rounding
 
 
 def _lengths(times: Array) -> Array:
@@ -146,6 +179,21 @@ def _lengths(times: Array) -> Array:
     if not len(lengths) or lengths.min() <= 0:
         raise ValueError(
             f"times must be t_0 < t_1 < ... < t_N, at least two of them, but are {times!r:.60}."
+        )
+    if len(lengths) > MOST_STEPS:
+        raise ValueError(
+            f"times has {len(lengths):,} steps, and the limit is {MOST_STEPS:,}. Take longer ones: "
+            "observation_times need not be among the times."
+        )
+    beside = np.maximum(np.r_[0, lengths[:-1]], np.r_[lengths[1:], 0])
+    is_sliver = lengths < SLIVER * beside
+    is_sliver[0] &= lengths[0] < 1000 * EPS * abs(times).max()  # a short start does no harm
+    if is_sliver.any():
+        k = is_sliver.argmax()
+        raise ValueError(
+            f"times has a step of rounding size: times[{k}] = {times[k]} and the next differ by "
+            f"{lengths[k]:.1e}, beside a step of {beside[k]:.1e}. Drop one of the two. To merge "
+            "grids, round them first, as in np.union1d(a.round(9), b.round(9))."
         )
     rounding = min(8 * EPS * abs(times).max(), 1e-6 * lengths.min())
     order = np.argsort(lengths)
@@ -157,17 +205,28 @@ def _lengths(times: Array) -> Array:
 def _at_time(function: Callable[..., object], t: float, name: str) -> Callable[[Array], object]:
     def of_x(x: Array) -> object:
         try:
-            return function(x, t)
+            result = function(x, t)
         except TypeError as error:
             raise TypeError(f"{name} must be a function of (x, t): {error}.") from error
+        leaves = jax.tree.leaves(result)
+        if any(isinstance(leaf, jax.Array) and leaf.dtype == np.float32 for leaf in leaves):
+            warnings.warn(
+                f"{name} computes in float32, so t and the result keep 7 digits. An array of "
+                "jax.numpy made outside the function is float32: make it with NumPy.",
+                stacklevel=2,
+            )
+        return result
 
     return of_x
 
 
 def _initial_state(initial: Any, basis: CellBasis) -> Array:
+    def checked(x: Array) -> Any:
+        return jax.tree.map(lambda part: checks.numbers(part, "initial"), initial(x))
+
     if callable(initial) and not is_nodal(basis):
-        return checks.vector(basis.project(initial), "initial", basis.N)
-    if not callable(initial) and np.ndim(initial) > 0:
+        return checks.vector(basis.project(checked), "initial", basis.N)
+    if not callable(initial) and checks.numbers(initial, "initial").ndim > 0:
         return checks.vector(initial, "initial", basis.N)
     try:
         return fixed_values(basis, np.unique(basis.element_dofs), initial)

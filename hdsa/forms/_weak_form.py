@@ -19,7 +19,7 @@ from ._conditions import Observations, misfit, penalty, plus
 from ._control import SLOPES, control_of
 from ._fixed import listed_unknowns
 from ._integral import Integral
-from ._integrand import Formula
+from ._integrand import Formula, own_settings
 from ._jumps import jump_stiffness
 from ._mesh import distinct_cells
 from ._model import Model, summed
@@ -64,6 +64,7 @@ class WeakForm(Marching):
         boundary. A dict maps facets (a name, a function of x, a FacetBasis) to integrands.
     observations : (points, values, noise), optional
         Adds the sum of ((u(point) - value) / noise)^2 / 2. Points are (dimension, count).
+        A value that is NaN or masked is left out.
     regularization : (n, n) matrix or `hdsa.squared`, optional
         R, which adds z'Rz / 2.
     times : (N + 1,), optional
@@ -100,6 +101,7 @@ class WeakForm(Marching):
         The second is None for a steady control.
     """
 
+    @own_settings()  # for the user's functions of x and t
     def __init__(
         self,
         state_basis: CellBasis,
