@@ -16,6 +16,8 @@ from hdsa.forms import WeakForm, transfer
 from support import pairs
 
 plt.switch_backend("agg")
+# Files do not use the quadrature of the basis, which scikit-fem gets wrong for wedges.
+pytestmark = pytest.mark.filterwarnings("ignore:The quadrature of state_basis misses")
 
 
 def results(problem):
