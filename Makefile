@@ -9,7 +9,7 @@ SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES) --scheduler greedy
 all quick guides: export HDSA_CONFIG := $(value CONFIG)
 figures/%.png: export HDSA_CONFIG := $(value CONFIG)
 
-.PHONY: all quick guides notebooks book test test-core fenicsx test-fenicsx lint install-test benchmark lab FORCE
+.PHONY: all quick guides notebooks book test test-core fenicsx test-fenicsx lint install-test test-lowest benchmark lab FORCE
 .NOTPARALLEL:
 
 all: .venv/has-workflow  # every figure, and docs/replication.md
@@ -63,6 +63,9 @@ lint: .venv/has-lint
 
 install-test: $(RUN)  # from a wheel and from a git URL, outside the checkout
 	bash tests/project/install.sh
+
+test-lowest: $(RUN)  # the documented examples, on the lowest versions that pyproject.toml allows
+	$(RUN) tests/project/lowest.py
 
 benchmark: .venv/has-benchmark .venv/has-forms .venv/has-large
 	$(RUN) benchmarks/run.py $(ONLY)

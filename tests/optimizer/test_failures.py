@@ -87,8 +87,9 @@ def test_lost_digits_are_reported():
     with pytest.warns(UserWarning, match="The state has lost digits"):
         hdsa.solve_state(foil, [1.0])
     optimum = hdsa.optimize(Illustrative(2000))  # H has a condition number of about 1e14
-    with pytest.warns(UserWarning, match="The sensitivity has lost digits"):
+    with pytest.warns(UserWarning, match="The sensitivity has lost digits") as caught:
         optimum.sensitivity()
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_single_precision_is_named():

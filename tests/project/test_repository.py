@@ -78,6 +78,17 @@ def test_every_dependency_is_pinned():
     assert {re.match(r"[\w-]+", line)[0] for line in wanted} <= set(pins)
 
 
+def test_lowest_versions_come_from_the_bounds():
+    script = runpy.run_path(str(ROOT / "tests/project/lowest.py"))
+    project = script["PROJECT"]
+    project["dependencies"] = ["scipy>=1.13", "tqdm>=4.66"]
+    project["optional-dependencies"] = {"a": ["scipy>=1.9", "tqdm>=4.100,<5"], "b": ["jax"]}
+    assert script["lowest"](["a"]) == {"scipy": "1.13", "tqdm": "4.100"}
+    assert re.findall("^scipy.*", script["constraints"]({"scipy": "1.13"}), re.M) == ["scipy==1.13"]
+    with pytest.raises(ValueError, match="lower bound"):
+        script["lowest"](["b"])
+
+
 def test_citation_has_this_version_and_prefers_the_paper():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
     assert citation["version"] == hdsa.__version__
