@@ -36,6 +36,19 @@ def distinct_cells(mesh: Mesh) -> Indices:
     return cells
 
 
+def geometry(mesh: Mesh, nodes: Array, X: Array) -> tuple[Array, Array]:
+    """The images (cells, points, dimension) of reference points, and the Jacobians there.
+
+    `nodes` is (dimension, nodes, cells), and X is (dimension, cells or 1, points). scikit-fem's
+    own mapping would keep the Jacobians of all points that it has ever seen.
+    """
+    element, flat = mesh.elem(), X.reshape(len(X), -1)
+    values, slopes = zip(*(element.lbasis(flat, j) for j in range(nodes.shape[1])), strict=True)
+    x = np.reshape(values, (-1, *X.shape[1:])).transpose(1, 2, 0) @ nodes.T
+    gradients = np.reshape(slopes, (-1, *X.shape)).transpose(2, 3, 0, 1)
+    return x, nodes.transpose(2, 0, 1)[:, None] @ gradients
+
+
 class Facets(FacetBasis):
     """A FacetBasis that places its points by the facet's number within its cell.
 

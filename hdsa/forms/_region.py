@@ -9,9 +9,11 @@ from skfem.mesh.mesh_dg import MeshDG
 from skfem.quadrature import get_quadrature
 
 from .._inputs import checks
+from .._runtime.errors import warn
 from .._runtime.types import Array, Indices
 from ._control import Distributed, Parameters, on_points_of, require_same_mesh
 from ._mesh import WITHOUT_REPEATS, Facets, first_copies
+from ._mesh_checks import check_mesh, has_wrong_rule
 from ._space import Space, given, space_of
 
 
@@ -28,6 +30,15 @@ class Region:
         data: dict[str, object],
         changing: list[dict[str, object]],
     ) -> None:
+        if isinstance(basis, CellBasis):
+            check_mesh(basis.mesh, "state_basis")
+            if has_wrong_rule(basis):
+                warn(
+                    "The quadrature of state_basis misses the volume of its wedges, as that of "
+                    "scikit-fem does by half, so all integrals are wrong. Use mesh.to_meshtet(), "
+                    "or pass Basis(..., quadrature=(X, W)) with weights that sum to 1/2.",
+                    UserWarning,
+                )
         self.basis, self.dx = basis, basis.dx
         self.state, self.control = space_of(basis), control.space(basis)
         self._control, self.x = control, np.asarray(basis.global_coordinates())
@@ -89,7 +100,8 @@ class Region:
         """Nested lists of components, with each number repeated at all points."""
         if isinstance(values, list | tuple):
             return [self._filled(component) for component in values]
-        return np.full(self.dx.shape, values) if np.isscalar(values) else values
+        is_number = np.ndim(values) == 0 and not np.ma.is_masked(values)
+        return np.full(self.dx.shape, values) if is_number else values
 
     def _at_points(self, array: Array, name: str) -> Array:
         if array.ndim == 0:

@@ -1,38 +1,48 @@
 """Carry a field from one mesh to another."""
 
 from collections.abc import Iterator
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from skfem import (
-    AbstractBasis,
-    CellBasis,
-    FacetBasis,
-    MeshHex,
-    MeshLine1,
-    MeshQuad,
-    MeshTet,
-    MeshTri,
-)
-from skfem.quadrature import get_quadrature
+from scipy.special import roots_jacobi
+from skfem import AbstractBasis, CellBasis, ElementH1, FacetBasis, Mesh
 
 from .._inputs import checks
 from .._linalg.operators import DefiniteMatrix
-from .._runtime.types import Array, Indices, Matrix, Numbers
+from .._runtime.errors import warn
+from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
 from ._control import Distributed
-from ._mesh import Facets, distinct_cells, for_new_points
-from ._points import evaluation, locate
+from ._mesh import distinct_cells, for_new_points, geometry
+from ._mesh_checks import check_mesh, has_wrong_rule
+from ._overlap import GAP, Simplices, overlap
+from ._points import locate
 from ._region import degree
 
-POINTS = 100_000  # of quadrature, at once
-MESHES = {(1, 2): MeshLine1, (2, 3): MeshTri, (2, 4): MeshQuad, (3, 4): MeshTet, (3, 8): MeshHex}
-FINEST = 12  # halvings of a cell's volume
+POINTS = 20_000  # of quadrature, at once
+SLIVER = 1e-6  # of a simplex: less than this is outside the other mesh only by rounding
+KEPT = 0.02  # of the integral of a field's absolute value: a greater change draws a warning
+NEWTON_STEPS = 4
+STRETCH = 0.25  # of the reference cell: how far a cell's polynomials are continued beyond it
+
+
+class Points(NamedTuple):
+    """Points of quadrature in groups. Each group lies in one cell of each mesh."""
+
+    cells: tuple[Indices, Indices]  # of the source and of the target
+    X: tuple[Array, Array]  # (dimension, groups, points), in their reference cells
+    weights: Array  # (groups, points)
+    is_given: Mask  # (groups,): whether the source lives there, or is zero
 
 
 def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: AbstractBasis) -> Array:
     """The L2 projection of a field on another basis, whose mesh and element may be unrelated.
 
-    Interpolation at the nodes would turn what the target cannot resolve into a smooth error.
+    Interpolation at the nodes would turn what the target cannot resolve into a smooth error. The
+    integrals are taken over the intersections of the two meshes' cells, so constants and integrals
+    are kept. Two meshes of a curved domain differ by slivers. Constants are then still kept, and a
+    warning says if an integral changes by more than 2 %.
 
     Parameters
     ----------
@@ -40,38 +50,33 @@ def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: Abstrac
         A state or a control. Its steps in time, if it has any, lie one after the other.
     source_basis, target_basis : skfem bases
         With the same components, on the same domain. A basis on facets or on some cells stands
-        for a control, and has only the unknowns there.
+        for a control, has only the unknowns there, and is zero elsewhere.
     """
     source, target = _field(source_basis, "source_basis"), _field(target_basis, "target_basis")
-    array = checks.dense(checks.numbers(values, "values"))
-    size = source.size if _is_partial(source_basis) else source_basis.N
-    if len(np.atleast_1d(array)) == source_basis.N != size:
-        array = array[source.dofs]
-    if array.ndim not in (1, 2) or not array.size or len(array) % size:
-        raise ValueError(
-            f"values has shape {array.shape}, but source_basis has {size} unknowns. The order is "
-            "(values, source_basis, target_basis)."
-        )
+    dofs = source.dofs if _is_partial(source_basis) else np.arange(source_basis.N)
+    array = _checked(values, dofs, source_basis.N)
     if _components(source_basis) != _components(target_basis):
         raise ValueError(
             "source_basis and target_basis must agree in dimension and components, but have "
             f"{_components(source_basis)} and {_components(target_basis)}."
         )
-    steps = len(array) // size
-    columns = np.hstack(list(array.reshape(steps, size, -1)))
-    whole = np.zeros((source_basis.N, columns.shape[1]))
-    whole[source.dofs if size < source_basis.N else slice(None)] = columns
+    if source.facets is not None and target.facets is None:
+        raise ValueError(
+            "source_basis is on facets, so it has no values in the cells of target_basis. Pass a "
+            "target on facets too, such as basis.boundary(...)."
+        )
+    _require_same_domain(source_basis.mesh, target_basis.mesh)
+    steps = len(array) // len(dofs)
+    columns = np.hstack(list(array.reshape(steps, len(dofs), -1)))
+    given = np.zeros((source_basis.N, columns.shape[1]))
+    given[dofs] = columns
 
-    mass, loads = sp.csr_array((target_basis.N,) * 2), np.zeros((target_basis.N, whole.shape[1]))
-    for basis in _fine_rules(target.basis, source.basis):
-        weights = sp.diags_array(basis.dx.ravel())
-        for tested, given in zip(_values(basis), _at(source.basis, basis), strict=True):
-            mass, loads = (
-                mass + tested.T @ weights @ tested,
-                loads + tested.T @ (weights @ (given @ whole)),
-            )
-    result, dofs = np.zeros(loads.shape), target.dofs
-    result[dofs] = DefiniteMatrix(mass[dofs][:, dofs], "The target's mass", True).solve(loads[dofs])
+    mass, mixed = _matrices(source, target)
+    result, dofs = np.zeros((target_basis.N, given.shape[1])), target.dofs
+    mass = DefiniteMatrix(mass[dofs][:, dofs], "The target's mass", True)
+    result[dofs] = mass.solve(mixed[dofs] @ given)
+    if (source.facets is None) == (target.facets is None) and _is_everywhere(target):
+        _compare_integrals(source, given, target, result)
     result = result[dofs] if _is_partial(target_basis) else result
     return np.vstack(np.hsplit(result, steps)).reshape(-1, *array.shape[1:])
 
@@ -79,72 +84,242 @@ def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: Abstrac
 def _field(basis: AbstractBasis, name: str) -> Distributed:
     if not isinstance(basis, CellBasis | FacetBasis):
         raise TypeError(f"{name} must be a scikit-fem Basis or FacetBasis, but is {basis!r:.60}.")
+    check_mesh(basis.mesh, name)
     return Distributed(basis)
+
+
+def _checked(values: Numbers, dofs: Indices, whole: int) -> Array:
+    """The values at `dofs`, step after step. One step may be given on the whole basis."""
+    array, size = checks.dense(checks.numbers(values, "values")), len(dofs)
+    if len(np.atleast_1d(array)) == whole != size:
+        if whole % size == 0:
+            raise ValueError(
+                f"values is ambiguous: its {whole} entries may be {whole // size} steps of the "
+                f"{size} unknowns of source_basis, or one field on its whole mesh. For one field, "
+                "pass values[problem.control_dofs]. For steps, pass them as columns, "
+                f"values.reshape(-1, {size}).T, and take result.T.ravel()."
+            )
+        array = array[dofs]
+    if array.ndim not in (1, 2) or not array.size or len(array) % size:
+        raise ValueError(
+            f"values has shape {array.shape}, but source_basis has {size} unknowns. The order is "
+            "(values, source_basis, target_basis)."
+        )
+    return array
 
 
 def _is_partial(basis: AbstractBasis) -> bool:
     return basis.tind is not None
 
 
+def _is_everywhere(field: Distributed) -> bool:
+    """Whether the field lives on all cells, or on the whole boundary."""
+    mesh = field.basis.mesh
+    if field.facets is None:
+        return bool(field.basis.nelems >= len(distinct_cells(mesh)))
+    return np.array_equal(np.sort(field.facets), mesh.boundary_facets())
+
+
 def _components(basis: AbstractBasis) -> tuple[int, int]:
     return basis.mesh.dim(), sum(int(np.prod(f.shape[:-2])) for f in basis.basis[0])
 
 
-def _fine_rules(target: AbstractBasis, source: AbstractBasis) -> Iterator[AbstractBasis]:
-    """The target, a few elements at a time, each divided until it is as fine as the source."""
-    mesh, order = target.mesh, degree(target.elem) + max(degree(target.elem), degree(source.elem))
-    centres = source.mapping.F(source.mesh.refdom.p).mean(axis=2)
-    counts = np.bincount(locate(mesh, centres)[0], minlength=mesh.nelements)
-    levels = np.ceil(np.log2(np.clip(counts, 2, 2**FINEST)) / mesh.dim()).astype(int)
-    if isinstance(target, FacetBasis):
-        X, W = get_quadrature(mesh.brefdom, order)
-        if mesh.dim() > 1:
-            X, W = _composite(mesh.brefdom.p, X, W, levels[target.tind].max())
-        yield Facets(target, target.find, (X, W))
+def _require_same_domain(source: Mesh, target: Mesh) -> None:
+    """No corner or centre of a cell lies further outside the other mesh than a chord explains."""
+    meshes, names = (target, source), ("target_basis", "source_basis")
+    nodes = [mesh.doflocs[:, mesh.dofs.element_dofs] for mesh in meshes]
+    sizes = [np.linalg.norm(np.ptp(x, axis=1), axis=0) for x in nodes]
+    smaller = min(np.linalg.norm(np.ptp(x, axis=(1, 2))) for x in nodes)
+    for own, other in (0, 1), (1, 0):
+        mesh = meshes[own]
+        used, first = np.unique(mesh.dofs.element_dofs, return_index=True)
+        x = np.hstack([mesh.doflocs[:, used], nodes[own].mean(axis=1)])
+        own_sizes = np.r_[sizes[own][first % mesh.nelements], sizes[own]]
+        cells, _, distances = locate(meshes[other], x)
+        allowed = GAP * np.minimum(np.maximum(own_sizes, sizes[other][cells]), smaller / 2)
+        if (distances > allowed).any():
+            worst = np.argmax(distances / allowed)
+            raise ValueError(
+                f"{names[own]} reaches beyond the mesh of {names[other]}: {x[:, worst]} by about "
+                f"{distances[worst]:.1e}. Both must cover the same domain, in the same unit."
+            )
+
+
+def _matrices(source: Distributed, target: Distributed) -> tuple[Matrix, Matrix]:
+    """The integrals of the target's functions times its own, and times the source's.
+
+    Both use the same points and weights, which is what keeps constants.
+    """
+    bases = source.basis, target.basis
+    masses, mixed = [], []
+    for points in _quadrature(source, target):
+        given, tested = map(_functions, bases, points.cells, points.X)
+        columns, rows = (b.dofs.element_dofs.T[c] for b, c in zip(bases, points.cells, strict=True))
+        weighted = tested * np.tile(points.weights, _components(target.basis)[1])[:, None]
+        masses.append(_entries(weighted @ tested.mT, rows, rows))
+        local = weighted @ given.mT * points.is_given[:, None, None]
+        mixed.append(_entries(local, rows, columns))
+    mass = _assembled(masses, target.basis.N, target.basis.N)
+    return (mass + mass.T) / 2, _assembled(mixed, target.basis.N, source.basis.N)
+
+
+def _entries(local: Array, rows: Indices, columns: Indices) -> tuple[Array, Indices, Indices]:
+    """The values and places of local matrices. Consecutive ones with equal places are summed."""
+    starts = np.flatnonzero(np.diff(np.hstack([rows, columns]), axis=0, prepend=-1).any(axis=1))
+    local = np.add.reduceat(local, starts)
+    i, j = np.broadcast_arrays(rows[starts, :, None], columns[starts, None])
+    return local[local != 0], i[local != 0], j[local != 0]
+
+
+def _assembled(entries: list[tuple[Array, Indices, Indices]], *shape: int) -> Matrix:
+    values, i, j = map(np.concatenate, zip(*entries, strict=True))
+    return sp.csr_array((values, (i, j)), shape)
+
+
+def _functions(basis: AbstractBasis, cells: Indices, X: Array) -> Array:
+    """(cells, functions, components times points): the values at reference points."""
+    element, mapping = for_new_points(basis.elem), copy(basis.mapping)
+    if type(element).gbasis is ElementH1.gbasis:  # these need no mapping
+        values = [element.lbasis(X, j)[0] for j in range(basis.Nbfun)]
+        return np.stack([np.broadcast_to(each, X.shape[1:]) for each in values], axis=1)
+    vars(mapping).pop("_cache", None)  # it would keep the Jacobians at all points
+    inverses = mapping.invDF(X, cells)
+    mapping.invDF = lambda *_, **__: inverses  # or each function would compute them again
+    functions = [element.gbasis(mapping, X, j, tind=cells) for j in range(basis.Nbfun)]
+    values = [np.vstack([np.reshape(f, (-1, *X.shape[1:])) for f in each]) for each in functions]
+    return np.transpose(values, (2, 0, 1, 3)).reshape(len(cells), basis.Nbfun, -1)
+
+
+def _quadrature(source: Distributed, target: Distributed) -> Iterator[Points]:
+    """Points in the intersections of the two meshes, and then in what these leave out."""
+    (first, is_given), (second, _) = _simplices(source, padded=True), _simplices(target, False)
+    both, count = (first, second), first.x.shape[1]
+    highest = degree(target.basis.elem)
+    rule, shares = _rule(second.x.shape[1] - 1, highest + max(highest, degree(source.basis.elem)))
+    covered = [np.zeros(len(simplices.x)) for simplices in both]
+    for owners, corners, measures in overlap(first, second):
+        for simplices, total, owner in zip(both, covered, owners, strict=True):
+            np.add.at(total, owner, measures / simplices.measures[owner])
+        order = np.lexsort((first.cells[owners[0]], second.cells[owners[1]]))
+        for part in _batches(order, len(shares)):
+            i, j = owners[:, part]
+            old, new = np.dsplit(rule @ corners[part], [count])
+            yield Points(
+                (first.cells[i], second.cells[j]),
+                (_in_cell(first, i, old), _in_cell(second, j, new)),
+                np.outer(measures[part], shares),
+                is_given[i],
+            )
+    if source.facets is not None:
+        if covered[1].min() < 1 / 2:
+            raise ValueError(
+                f"target_basis has a facet at {second.centres[covered[1].argmin()]}, where "
+                "source_basis has none. Both must be on the same boundary or interface."
+            )
         return
-    cells = distinct_cells(mesh) if target.tind is None else target.tind
-    for level in np.unique(levels[cells]):
-        X, W = get_quadrature(mesh.refdom, order)
-        rule = _composite(mesh.refdom.p, X, W, level)
-        chosen = cells[levels[cells] == level]
-        for part in np.array_split(
-            chosen, min(len(chosen), len(chosen) * len(rule[1]) // POINTS + 1)
-        ):
-            options = {"elements": part, "quadrature": rule, "dofs": target.dofs}
-            yield CellBasis(mesh, for_new_points(target.elem), target.mapping, **options)
+    for side in (0, 1) if target.facets is None and _is_everywhere(target) else (1,):
+        slivers = _in_slivers(both[side], both[1 - side], 1 - covered[side], rule, shares)
+        for cells, X, weights in slivers:
+            if side:
+                cells, X = cells[::-1], X[::-1]
+            yield Points(cells, X, weights, np.isin(cells[0], first.cells[is_given]))
 
 
-def _composite(corners: Array, X: Array, W: Array, level: int) -> tuple[Array, Array]:
-    """A rule on the reference cell, repeated on the cells of its refinement."""
-    if corners.shape not in MESHES:  # a wedge, which scikit-fem cannot refine
-        return X, W
-    mapping = MESHES[corners.shape].init_refdom().refined(int(level)).mapping()
-    return mapping.F(X).reshape(len(X), -1), (abs(mapping.detDF(X)) * W).ravel()
+def _in_slivers(
+    own: Simplices, other: Simplices, rest: Array, rule: Array, shares: Array
+) -> Iterator[tuple[tuple[Indices, Indices], tuple[Array, Array], Array]]:
+    """Cells, points and weights for the share `rest` of each simplex, outside the other mesh.
+
+    Such slivers lie along a curved boundary. They count towards the other mesh's nearest cells.
+    """
+    for part in _batches(np.flatnonzero(rest > SLIVER), len(shares)):
+        i, places = part.repeat(len(shares)), np.tile(rule, (len(part), 1))[:, None]
+        x = places @ own.x[i]
+        nearest, Y, _ = locate(other.basis.mesh, x[:, 0].T)
+        X = _in_cell(own, i, places), _corrected(other, nearest, Y[:, :, None], x)
+        weights = np.outer(rest[part] * own.measures[part], shares).reshape(-1, 1)
+        yield (own.cells[i], nearest), X, weights
 
 
-def _values(basis: AbstractBasis) -> list[Matrix]:
-    """For each component, the matrix that gives its values at the basis's own points."""
-    count = basis.dx.size
-    values = np.array(
-        [np.vstack([np.reshape(f, (-1, count)) for f in each]) for each in basis.basis]
-    )
-    dofs: Indices = np.repeat(basis.element_dofs, basis.dx.shape[1], axis=1).ravel()
-    places = np.tile(np.arange(count), basis.Nbfun), dofs
-    return [sp.csr_array((v.ravel(), places), (count, basis.N)) for v in values.swapaxes(0, 1)]
+def _simplices(field: Distributed, padded: bool) -> tuple[Simplices, Mask]:
+    """A field's elements, padded with the cells or boundary facets where it is zero, and a mask."""
+    basis, mesh = field.basis, field.basis.mesh
+    if field.facets is None:
+        everywhere = distinct_cells(mesh)
+        own = everywhere if basis.tind is None else basis.tind
+        simplices = Simplices(basis, everywhere if padded else own, None)
+        return simplices, np.isin(simplices.cells, own)
+    others = np.setdiff1d(mesh.boundary_facets(), field.facets) if padded else np.arange(0)
+    cells, facets = np.r_[basis.tind, mesh.f2t[0, others]], np.r_[field.facets, others]
+    simplices = Simplices(basis, cells, facets)
+    return simplices, simplices.elements < len(field.facets)
 
 
-def _at(source: AbstractBasis, basis: AbstractBasis) -> list[Matrix]:
-    """The same for the source. Two meshes of a curved domain overlap only up to slivers."""
-    x = np.asarray(basis.global_coordinates()).reshape(basis.mesh.dim(), -1)
-    cells, X, distances = locate(source.mesh, x)
-    sizes = [np.ptp(b.mapping.F(b.mesh.refdom.p), axis=2).max(axis=0) for b in (source, basis)]
-    allowed = np.maximum(sizes[0][cells], sizes[1][basis.tind].repeat(basis.dx.shape[1])) / 2
-    if (distances > allowed).any():
-        worst = np.argmax(distances / allowed)
-        raise ValueError(
-            f"target_basis reaches beyond the mesh of source_basis: {x[:, worst]} by about "
-            f"{distances[worst]:.1e}. Both must cover the same domain, in the same unit."
+def _batches(groups: Indices, points: int) -> list[Indices]:
+    length = POINTS // points + 1
+    return [groups[start : start + length] for start in range(0, len(groups), length)]
+
+
+def _rule(dimension: int, order: int) -> tuple[Array, Array]:
+    """Barycentric points (points, corners) in a simplex, and positive weights that sum to one.
+
+    It is a product of Gauss-Jacobi rules. Some of scikit-fem's rules have negative weights.
+    """
+    points, weights = np.ones((1, 1)), np.ones(1)
+    for power in range(dimension):
+        t, w = roots_jacobi(order // 2 + 1, power, 0)
+        heights = (t.repeat(len(points))[:, None] + 1) / 2
+        points = np.hstack([np.tile(points, (len(t), 1)) * (1 - heights), heights])
+        weights = np.outer(w / w.sum(), weights).ravel()
+    return points, weights
+
+
+def _in_cell(simplices: Simplices, i: Indices, places: Array) -> Array:
+    """The points of the reference cell that have these barycentric coordinates in simplices i."""
+    X = np.ascontiguousarray((places @ simplices.X[i]).transpose(2, 0, 1))
+    if simplices.is_affine or simplices.normals is not None:
+        return X
+    return _corrected(simplices, simplices.cells[i], X, places @ simplices.x[i])
+
+
+def _corrected(simplices: Simplices, cells: Indices, X: Array, x: Array) -> Array:
+    """Newton's method from reference points X towards x, which may lie just outside the cells."""
+    nodes, start = simplices.nodes[:, :, cells], X
+    nodes, x = nodes - nodes[:, :1], x - nodes[:, :1].T
+    for _ in range(NEWTON_STEPS):
+        images, jacobians = geometry(simplices.basis.mesh, nodes, X)
+        step = np.linalg.solve(jacobians, (x - images)[..., None])[..., 0].transpose(2, 0, 1)
+        X = np.clip(X + step, start - STRETCH, start + STRETCH)
+        if abs(step).max() < SLIVER:
+            break
+    return X
+
+
+def _compare_integrals(source: Distributed, given: Array, target: Distributed, got: Array) -> None:
+    if has_wrong_rule(source.basis) or has_wrong_rule(target.basis):
+        return  # The projection has its own rules, but this comparison would use theirs.
+    before, scale = _integrals(source, given)
+    after, _ = _integrals(target, got)
+    scale = np.maximum(scale, SLIVER * scale.max(axis=0))  # a component may be zero
+    change = (abs(after - before) / np.where(scale > 0, scale, 1)).max()
+    if change > KEPT:
+        warn(
+            f"transfer changes the integral of the field by {change:.1%} of that of its absolute "
+            "value. The meshes of source_basis and target_basis do not quite cover the same "
+            "domain. If its boundary is curved, refine the coarser mesh there.",
+            UserWarning,
         )
-    is_on_cells = source.tind is not None and not isinstance(source, FacetBasis)
-    inside = sp.diags_array(1.0 * np.isin(cells, source.tind if is_on_cells else cells))
-    return [inside @ matrix for matrix in evaluation(source, cells, X)]
+
+
+def _integrals(field: Distributed, columns: Array) -> tuple[Array, Array]:
+    """(components, columns): the integrals of fields, and those of their absolute values."""
+    basis, count = field.basis, field.basis.dx.size
+    functions = [np.vstack([np.reshape(f, (-1, count)) for f in each]) for each in basis.basis]
+    dofs = np.repeat(basis.element_dofs, basis.dx.shape[1], axis=1).ravel()
+    places, dx = (np.tile(np.arange(count), basis.Nbfun), dofs), basis.dx.ravel()
+    sums, sizes = [], []
+    for component in np.swapaxes(functions, 0, 1):
+        at_points = sp.csr_array((component.ravel(), places), (count, basis.N))
+        sums.append(dx @ at_points @ columns)
+        sizes.append([abs(dx) @ abs(at_points @ column) for column in columns.T])
+    return np.array(sums), np.array(sizes)

@@ -1,0 +1,202 @@
+"""Cut the cells or facets of two meshes into pieces that lie in one element of each."""
+
+from collections.abc import Iterator
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from skfem import AbstractBasis, MeshHex, MeshLine, MeshQuad, MeshTet, MeshTri
+
+from .._runtime.types import Array, Indices, Mask
+from ._mesh import facet_corners, geometry, spanning_sides
+
+PAIRS = 50_000  # of simplices, tried at once
+ROUNDING = 1e-12  # in barycentric coordinates
+GAP = 1 / 3  # of an element's diameter: how far a chord may lie from the curved boundary
+PARALLEL = 0.5  # the least cosine between the normals of two facets that stand for each other
+BENT = 0.002  # of a cell's diameter: a cell whose nodes lie further off straight sides is divided
+SHAPES = {(1, 2): MeshLine, (2, 3): MeshTri, (2, 4): MeshQuad, (3, 4): MeshTet, (3, 8): MeshHex}
+WEDGE = [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]  # as three tetrahedra
+
+
+class Simplices:
+    """The cells or facets of a basis, divided into straight lines, triangles or tetrahedra.
+
+    Attributes
+    ----------
+    cells, elements : (simplices,)
+        The cell of each, and the place of its cell or facet among those given.
+    X, x : (simplices, corners, dimension)
+        The corners in the reference cell, and in space.
+    normals : (simplices, dimension), or None for cells
+    """
+
+    def __init__(self, basis: AbstractBasis, cells: Indices, facets: Indices | None) -> None:
+        mesh = basis.mesh
+        self.basis, self.nodes = basis, mesh.doflocs[:, mesh.dofs.element_dofs]
+        if facets is None:
+            shape, origins = mesh.refdom.p, np.zeros((len(cells), 1, mesh.dim()))
+            sides = np.broadcast_to(np.eye(mesh.dim()), (len(cells), mesh.dim(), mesh.dim()))
+        else:
+            corners = mesh.refdom.p[:, facet_corners(mesh, cells, facets)]
+            shape, origins = mesh.brefdom.p, corners[:, :, :1].transpose(1, 2, 0)
+            sides = spanning_sides(corners, mesh.dim() - 1).transpose(1, 2, 0)
+        levels, owners, X = self._is_bent(cells) * (4 - mesh.dim()), [], []
+        for level in np.unique(levels):
+            chosen = np.flatnonzero(levels == level)
+            parts = _divided(shape, level) if sides.shape[1] else np.zeros((1, 1, 0))
+            owners.append(chosen.repeat(len(parts)))
+            X.append(np.concatenate(origins[chosen, None] + parts @ sides[chosen, None]))
+        self.elements, self.X = np.concatenate(owners), np.concatenate(X)
+        self.cells = cells[self.elements]
+        self.x, jacobians = geometry(mesh, self.nodes[:, :, self.cells], self.X.transpose(2, 0, 1))
+        changes = abs(jacobians - jacobians[:, :1]).max(axis=1)
+        self.is_affine = bool((changes <= ROUNDING * abs(jacobians[:, 0]).max(1)[:, None]).all())
+        self.measures, self.centres = _measures(self.x), self.x.mean(axis=1)
+        self.radii = np.linalg.norm(self.x - self.centres[:, None], axis=2).max(axis=1)
+        self.gaps, self.normals = np.zeros(len(self.x)), None
+        if facets is not None:
+            local = np.argmax(mesh.t2f[:, cells] == facets, axis=0)[self.elements]
+            outward = np.linalg.solve(
+                jacobians.mean(axis=1).mT, mesh.refdom.normals[local, :, None]
+            )
+            self.normals = (outward / np.linalg.norm(outward, axis=1, keepdims=True))[..., 0]
+            self.is_outer = mesh.f2t[1, facets][self.elements] < 0
+            extents = np.ptp(self.x if mesh.dim() > 1 else self.nodes.T[self.cells], axis=1)
+            self.gaps = GAP * np.linalg.norm(extents, axis=1)
+        self.lows = self.x.min(axis=1) - self.gaps[:, None]
+        self.highs = self.x.max(axis=1) + self.gaps[:, None]
+
+    def _is_bent(self, cells: Indices) -> Mask:
+        mesh = self.basis.mesh
+        nodes, count = self.nodes[:, :, cells], mesh.refdom.nnodes
+        if nodes.shape[1] == count:
+            return np.zeros(len(cells), bool)
+        linear = SHAPES[mesh.refdom.p.shape]()
+        straight = geometry(linear, nodes[:, :count], mesh.elem.doflocs.T[:, None])[0]
+        return abs(straight - nodes.T).max(axis=(1, 2)) > BENT * np.ptp(nodes, axis=1).max(axis=0)
+
+
+class Pieces(NamedTuple):
+    """Simplices that lie in one simplex of each of two meshes."""
+
+    owners: Indices  # (2, pieces): the simplex that holds each piece
+    corners: Array  # (pieces, corners, coordinates): barycentric, in the first and the second
+    measures: Array
+
+
+def overlap(first: Simplices, second: Simplices) -> Iterator[Pieces]:
+    """The intersections, in batches. Facets may also be intersected with the cells of `first`."""
+    batches = (
+        _intersections(first, second, pairs, cut) for pairs, cut in _neighbours(first, second)
+    )
+    if first.normals is None:
+        yield from batches
+    elif found := list(batches):
+        owners, corners, measures = zip(*found, strict=True)
+        whole = Pieces(np.hstack(owners), np.concatenate(corners), np.concatenate(measures))
+        yield _nearest(first, second, whole)
+
+
+def _divided(corners: Array, level: int) -> Array:
+    """(simplices, corners, dimension): a reference cell, refined and divided into simplices."""
+    if corners.shape not in SHAPES:
+        return corners.T[WEDGE]
+    mesh = SHAPES[corners.shape]().init_refdom().refined(int(level))
+    if corners.shape[1] > len(corners) + 1:
+        mesh = mesh.to_meshtri() if len(corners) == 2 else mesh.to_meshtet()
+    return mesh.p[:, mesh.t].T
+
+
+def _measures(x: Array) -> Array:
+    sides = x[:, 1:] - x[:, :1]
+    if sides.shape[1] == sides.shape[2]:
+        return abs(np.linalg.det(sides)) / factorial(sides.shape[1])
+    return np.sqrt(abs(np.linalg.det(sides @ sides.mT))) / factorial(sides.shape[1])
+
+
+def _neighbours(first: Simplices, second: Simplices) -> Iterator[tuple[Indices, int]]:
+    """Batches of pairs whose boxes meet, and which mesh has the smaller simplex of each pair."""
+    for side, (small, large) in enumerate([(first, second), (second, first)]):
+        tree = KDTree(small.centres)
+        reach = large.radii + np.minimum(large.radii, small.radii.max()) + large.gaps
+        counts = tree.query_ball_point(large.centres, reach, return_length=True)
+        batches = np.cumsum(counts) // PAIRS
+        for batch in np.unique(batches[counts > 0]):
+            j = np.flatnonzero((batches == batch) & (counts > 0))
+            i = np.concatenate(tree.query_ball_point(large.centres[j], reach[j]))
+            j = j.repeat(counts[j])
+            meets = (np.less if side else np.less_equal)(small.radii[i], large.radii[j])
+            meets &= ((small.lows[i] < large.highs[j]) & (large.lows[j] < small.highs[i])).all(1)
+            if meets.any():
+                yield np.array([j, i] if side else [i, j])[:, meets], side
+
+
+def _intersections(first: Simplices, second: Simplices, pairs: Indices, side: int) -> Pieces:
+    """Cut one simplex of each pair by the sides of the other. That of a lower dimension is cut."""
+    side = 1 if first.x.shape[1] > second.x.shape[1] else side
+    cut, other = (second, first) if side else (first, second)
+    if cut.normals is not None and other.normals is not None:
+        i, j = pairs[side], pairs[1 - side]
+        cosines = np.sum(cut.normals[i] * other.normals[j], axis=1)
+        is_outer = cut.is_outer[i] & other.is_outer[j]  # inner facets may face either way
+        pairs = pairs[:, np.where(is_outer, cosines, abs(cosines)) > PARALLEL]
+    i, j = pairs[side], pairs[1 - side]
+    count, origins = other.x.shape[1], other.x[j, :1]
+    axes = other.x[j, 1:] - origins
+    if cut.normals is not None and other.normals is not None:
+        # On a curved boundary the facets do not touch. Project one along its normal.
+        axes = np.hstack([axes, cut.normals[i, None]])
+    places = ((cut.x[i] - origins) @ np.linalg.inv(axes))[..., : count - 1]
+    places = np.dstack([1 - places.sum(axis=2), places])
+    own = np.broadcast_to(np.eye(places.shape[1]), (len(i), places.shape[1], places.shape[1]))
+    corners, kept = np.dstack([places, own]), np.arange(len(i))
+    for column in range(count):
+        corners, parents = _clipped(corners, column, count)
+        kept = kept[parents]
+    shares = abs(np.linalg.det(corners[..., count:]))
+    corners = corners if side else np.roll(corners, -count, axis=2)
+    return Pieces(pairs[:, kept], corners, shares * cut.measures[i[kept]])
+
+
+def _clipped(corners: Array, column: int, count: int) -> tuple[Array, Indices]:
+    """The parts of simplices where one coordinate is positive, and the simplex of each part.
+
+    A simplex is halved where an edge crosses zero, until no edge does. Those that lie outside in
+    any of the first `count` coordinates are dropped.
+    """
+    parents, done, sources = np.arange(len(corners)), [corners[:0]], [np.arange(0)]
+    while len(corners):
+        is_negative = corners[..., :count] < -ROUNDING
+        is_outside = is_negative.any(axis=1) & (corners[..., :count].max(axis=1) <= ROUNDING)
+        is_left, crosses = ~np.any(is_outside, axis=1), is_negative[..., column].any(axis=1)
+        done.append(corners[is_left & ~crosses])
+        sources.append(parents[is_left & ~crosses])
+        corners, parents = corners[is_left & crosses], parents[is_left & crosses]
+        rows = np.arange(len(corners))
+        low, high = corners[..., column].argmin(axis=1), corners[..., column].argmax(axis=1)
+        a, b = corners[rows, low], corners[rows, high]
+        crossing = a + (b - a) * (a[:, [column]] / (a - b)[:, [column]])
+        crossing[:, column] = 0
+        halves = np.array([corners, corners])
+        halves[0, rows, low] = halves[1, rows, high] = crossing
+        corners, parents = np.concatenate(halves), np.tile(parents, 2)
+    return np.concatenate(done), np.concatenate(sources)
+
+
+def _nearest(first: Simplices, second: Simplices, pieces: Pieces) -> Pieces:
+    """The pieces of facets that lie close. Of two sheets that cover a facet, the nearer stays."""
+    owners, corners, measures = pieces
+    middles = np.hsplit(corners.mean(axis=1, keepdims=True).mT, 2)
+    x = [(m.mT @ s.x[i])[:, 0] for m, s, i in zip(middles, (first, second), owners, strict=True)]
+    distances = np.linalg.norm(x[0] - x[1], axis=1)
+    is_kept = distances <= np.maximum(first.gaps[owners[0]], second.gaps[owners[1]])
+    for simplices, owner in zip((first, second), owners, strict=True):
+        order = np.lexsort((distances, owner))
+        owner = owner[order]
+        shares = (is_kept * measures)[order] / simplices.measures[owner]
+        totals = np.bincount(owner, shares)
+        covered = np.cumsum(shares) - (np.cumsum(totals) - totals)[owner]
+        is_kept[order] &= (totals[owner] < 1.25) | (covered - shares / 2 < 1)
+    return Pieces(owners[:, is_kept], corners[is_kept], measures[is_kept])
