@@ -69,6 +69,15 @@ class Discrepancy:
         return f"<Discrepancy: {m} states, {n} controls, slope of rank {self.fields.shape[1]}>"
 
 
+def combined(first: Discrepancy | None, second: Discrepancy, factor: float = 1) -> Discrepancy:
+    """`factor` times the first plus the second, written about the second's control."""
+    if first is None:
+        return second
+    value = factor * first(second.control) + second.value
+    fields, slopes = np.c_[factor * first.fields, second.fields], np.c_[first.slopes, second.slopes]
+    return Discrepancy(second.control, value, *((fields, slopes) if fields.shape[1] else ()))
+
+
 @agreed
 def require_discrepancy(value: object, name: str, shape: tuple[int, int]) -> None:
     """Refuse what is not a discrepancy of a problem with m states and n controls."""

@@ -8,12 +8,14 @@ import numpy as np
 
 from ._discrepancy import Discrepancy, require_discrepancy
 from ._inputs import checks
-from ._linalg.learning import Learning
-from ._linalg.operators import Definite, Operator, approximate, definite
+from ._linalg.operators import Definite, DefiniteInverse, Operator, approximate, definite
+from ._linalg.recycling import RecycledCG
 from ._linalg.subspace import definite_on, embedded, within
 from ._runtime import rows
 from ._runtime.collective import collective, row_comm
 from ._runtime.types import Array, Checked, Mask, Numbers, OperatorLike, Product
+
+MOVE_ERROR = 1e-10  # of a single move, where H is inverted by CG
 
 
 class Response(ABC):
@@ -167,7 +169,7 @@ class Sensitivity:
         else:
             value = checks.vector(delta, "delta", self.shape[0])
             slope = Operator(jacobian, "jacobian", self.shape, optional=True).adjoint(g)
-        return self.forward(np.vstack([value[:, None], slope]))[:, 0]
+        return for_many_solves(self, MOVE_ERROR).forward(np.vstack([value[:, None], slope]))[:, 0]
 
     @collective
     def gradient_change(self, X: Array) -> Array:
@@ -243,7 +245,9 @@ def for_many_solves(sensitivity: Sensitivity, error: float) -> Sensitivity:
     """The same sensitivity. If it iterates, each solve builds on the last, to about this error."""
     if (old := by_iteration(sensitivity)) is None:
         return sensitivity
-    H = Learning(old.H, error)
+    cg, units = RecycledCG(old.H), sensitivity.control_mass.units[old.free]
+    H = DefiniteInverse(Definite(lambda B: cg.solve(B, error, units), old.H.name, 1 / old.H.units))
+    H.solve = H.other.product  # type: ignore
     return with_response(sensitivity, OneAfterTheOther(old.S, old.S_T, H, old.free, old.operators))
 
 

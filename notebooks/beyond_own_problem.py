@@ -168,8 +168,8 @@ figure = plate.plot(modes)
 # %% [markdown]
 # Read each row from left to right: *if* the real plate differs from the model like this, *then* the
 # best heater differs from ours like that. Where the plate is warmer than we thought, the heater is
-# turned down. The sign of a whole row means nothing. A picture shows only an error's value, so it
-# tells all only if `offset_share`, the value's part of the move, is near 1.
+# turned down. The sign of a whole row means nothing. The titles give `offset_share`, the part of
+# the move that the discrepancy's value causes. Below 90 %, its slope is drawn too.
 #
 # The worst error is one broad patch, and later modes have more waves. They tell you where a
 # measurement, or a better model, would be worth most.

@@ -168,8 +168,8 @@ print("the value's share of each move:", listed(modes.offset_share, 3))
 figure = problem.plot(modes)
 
 # %% [markdown]
-# Each row shows an error of the model, and the move that it causes. The slopes, which a picture
-# cannot show, play no part. Every move is zero on the plateau, and largest right beside it.
+# Each row shows an error of the model, and the move that it causes. The slopes play no part, so
+# they are not drawn. Every move is zero on the plateau, and largest right beside it.
 #
 # You might expect bounds to make the optimum less sensitive, since fewer controls can move. Here
 # they raise $\sigma_1$ threefold. An error in the middle of the square can no longer be

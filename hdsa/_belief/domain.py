@@ -1,6 +1,5 @@
 """Where a discrepancy lives: the state's matrices and fields, given or taken from a problem."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._linalg.operators import DefiniteMatrix
 from .._linalg.sharing import are_equal
 from .._optimizer.reduced import Linearization
 from .._runtime import rows
+from .._runtime.errors import warn
 from .._runtime.rows import probes
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
 from .fields import Fields, sums
@@ -76,7 +76,7 @@ class Domain:
             first, length = slice(m // len(self.steps)), self.steps[0]
             self.mass = DefiniteMatrix(M[first, first] / length, "state_mass", solves=False)
             self.stiffness = self.stiffness[first, first] / length
-            is_fixed = is_fixed[first]
+            is_fixed = _in_every_step(is_fixed.reshape(len(self.steps), -1))
             shares = None if shares is None else shares[first] / length
             groups = None if groups is None else groups[first]
         self.knows_mesh = shares is not None
@@ -102,11 +102,11 @@ class Domain:
         if shares is not None:
             return fields.sums(shares)
         if (fields.sums(ones * self._tilts(ones)) > BOUNDARY_ROWS * fields.sums(ones)).any():
-            warnings.warn(
+            warn(
                 "Coefficients that are all 1 make no constant function, by state_stiffness. So the "
                 "sum of state_mass is not the domain's volume, and size comes out wrong. Pass "
                 "volume.",
-                stacklevel=5,
+                UserWarning,
             )
         return fields.sums(self.mass.matrix @ ones)
 
@@ -129,8 +129,8 @@ class Domain:
         return u - means[labels] * one
 
 
-def held_by_the_equation(at: Linearization, K: Matrix) -> Indices:
-    """The unknowns of a mesh that have an equation to themselves: Dirichlet conditions."""
+def held_by_the_equation(at: Linearization, K: Matrix, problem: object) -> Indices:
+    """The unknowns of a mesh that always have an equation to themselves: Dirichlet conditions."""
     if K is None:
         return np.zeros(0, int)
     own, K, ones = (
@@ -141,7 +141,26 @@ def held_by_the_equation(at: Linearization, K: Matrix) -> Indices:
     is_alone = abs(at.c_u) @ ones <= (1 + ALONE) * own
     effect = abs(at.tangent(at.units * probes(len(at.z)))[:, 0])
     has_neighbours = K @ ones > K.diagonal()
-    return np.flatnonzero(is_alone & has_neighbours & (effect <= ALONE * rows.largest(effect)))
+    is_held = is_alone & has_neighbours & (effect <= ALONE * rows.largest(effect))
+    if (steps := _steps(problem, len(at.u))) is not None:
+        is_held = np.tile(is_held.reshape(len(steps), -1).all(axis=0), len(steps))
+    return np.flatnonzero(is_held)
+
+
+def _in_every_step(is_fixed: Mask) -> Mask:
+    """The fixed unknowns of one step, from a row for each step."""
+    if is_fixed[0].any() and len(is_fixed) > 1 and not is_fixed[1:].any():
+        warn(
+            "fixed lists unknowns of the first time step only, and they are taken as fixed in "
+            "every step. To confirm that, list them in all steps.",
+            UserWarning,
+        )
+    elif (differs := (is_fixed != is_fixed[0]).any(axis=1)).any():
+        raise ValueError(
+            f"fixed differs between the time steps 1 and {differs.argmax() + 1}, but the prior is "
+            "the same in space at all times. List only the unknowns that are fixed in every step."
+        )
+    return is_fixed[0]
 
 
 def _steps(problem: object, m: int) -> Array | None:

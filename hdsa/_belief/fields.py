@@ -1,18 +1,15 @@
 """The fields of a state, such as a velocity and a temperature, and the size of a prior on each."""
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._cholqr import cholqr
 from .._inputs import checks
 from .._inputs.spread import Spread
-from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
-from .._linalg.squared import Squared
+from .._linalg.operators import DefiniteMatrix
 from .._linalg.subspace import restricted
 from .._runtime import rows
-from .._runtime.collective import is_spread, require_same
-from .._runtime.rows import probes
+from .._runtime.collective import require_same
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers, Product
 
 FRAGMENTS = 16  # more uncoupled groups of one size than this are cells of a discontinuous field
@@ -132,26 +129,6 @@ class Fields:
 
     def _masks(self) -> list[Mask]:
         return [self.labels == label for label in range(self.count)]
-
-
-def labels_of(mass: Definite, L: Definite, components: Indices | None) -> Indices:
-    """The field of each unknown, as far as a mass and a weight show them, or a problem tells."""
-    labels = getattr(L, "labels", None)
-    if labels is not None:  # in time or over ranks, where the mass does not show them
-        return labels
-    if is_spread():
-        return np.zeros(mass.size, int) if components is None else components
-    weight = L.other if isinstance(L, DefiniteInverse) else L
-    entries = mass.matrix, weight.A if isinstance(weight, Squared) else weight.matrix
-    patterns = [sp.csr_array(A) for A in entries if A is not None]
-    x, best = mass.units * probes(mass.size), np.zeros(mass.size, int)
-    # A lumped mass shows no fields, and a weight may couple them, or split one at its boundary.
-    for labels in (Fields(A, A).labels for A in patterns):
-        marks = 1.0 + labels[:, None]
-        coupling = abs(mass.apply(marks * x) - marks * mass.apply(x)) * mass.units / marks
-        if labels.max() > best.max() and coupling.max() < checks.ROUNDING:
-            best = labels
-    return best
 
 
 def sums(labels: Indices, values: Array) -> Array:

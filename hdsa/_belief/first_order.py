@@ -1,70 +1,75 @@
-"""Test on a few draws whether the risk's first-order moves can be believed."""
+"""Test on a few draws whether first-order moves of the optimum can be believed."""
 
-import warnings
 from copy import copy
 
 import numpy as np
 
-from .._discrepancy import Discrepancy
-from .._optimizer.bounds import Box
+from .._discrepancy import Discrepancy, combined
+from .._optimizer.optimum import OptimumSensitivity
+from .._optimizer.problem import CheckedProblem
 from .._optimizer.reduced import Linearization
+from .._optimizer.search import Search
 from .._optimizer.state import Newton
 from .._runtime import rows
-from .._runtime.errors import ConvergenceError, NotFiniteError
+from .._runtime.errors import ConvergenceError, NotFiniteError, warn
 from .._runtime.rows import column_dots
 from .._runtime.types import Array
-from .._sensitivity import Sensitivity
+from .._sensitivity import Sensitivity, moves_and_pushes
 
 TESTED = 3  # draws, each at the price of one run of the model and one of its adjoint
-BY_BOUNDS = 1 / 3  # of the moves; if bounds change more of them, the risk is off by a quarter
-BY_CURVATURE = 1 / 2  # the same for the second-order term, which is mostly at right angles
-CURE = "Lower size, or optimize with each of risk.draws to see the true moves."
+MISSED = 1 / 3  # of the moves; if first order misses more of them, the risk is off by a quarter
+SUSPECT = 1 / 2  # a second-order term of this share calls for optimizing with the draws
+TOLERANCE, STEPS = 1e-8, 50  # of those optimizations, as by default
+FAILED = ConvergenceError, NotFiniteError
 
 
-class FirstOrder:
-    """Compares the moves of first order with what the bounds and the model make of them."""
+class RiskCheck:
+    """Compares the risk's moves with what the bounds and the model make of them."""
 
-    def __init__(self, at: Linearization, box: Box, sensitivity: Sensitivity) -> None:
-        self.at, self.box, self.sensitivity = at, box, sensitivity
+    def __init__(self, sensitivity: OptimumSensitivity) -> None:
+        self.sensitivity, self.at, self.box = sensitivity, sensitivity.at, sensitivity.box
         self.moved = self.cut = 0.0  # sums of squares, over all draws
         self.draws = 0
 
     def add(self, moves: Array) -> None:
-        room = self.box.around(self.at.z)
-        self.moved += self._squares(moves).sum()
-        self.cut += self._squares(
-            moves - moves.clip(room.lower[:, None], room.upper[:, None])
-        ).sum()
+        self.moved += _square(self.sensitivity, moves)
+        self.cut += _square(self.sensitivity, moves - _within_bounds(self.sensitivity, moves))
         self.draws += moves.shape[1]
 
     def warn(self, draws: list[Discrepancy], moves: Array, pushes: Array) -> None:
         """`pushes` are the changes of the gradient by which the `draws` cause their `moves`."""
-        at, typical = self.at, self.moved / self.draws
-        if self.cut > BY_BOUNDS**2 * self.moved:
-            share = f"{100 * np.sqrt(self.cut / self.moved):.0f} %"
-            return _warn(f"reach a bound, which cuts off {share} of their moves")
-        room = self.box.around(at.z)
-        steps = moves[:, :TESTED].clip(room.lower[:, None], room.upper[:, None])
-        expected = at.gradient[:, None] + pushes[:, :TESTED] + at.hessian(steps)
-        if self._squares(self._lifts(expected)).mean() > BY_BOUNDS**2 * typical:
-            return _warn("lift controls off the bound that they sit on")
-        try:
-            found = [self._gradient(*pair) for pair in zip(draws, steps.T, strict=False)]
-        except (ConvergenceError, NotFiniteError):
-            return _warn("leave the linear range so far that the model cannot be solved")
-        surprise = np.column_stack(found) - expected
-        surprise *= ~at.is_noise(abs(surprise).max(axis=1))[:, None]
-        values = np.zeros((len(at.u), surprise.shape[1]))
-        second = self._squares(self.sensitivity.forward(np.vstack([values, surprise]))).sum()
-        first = self._squares(moves[:, :TESTED]).sum()
-        if second > BY_CURVATURE**2 * first > 0:
-            ratio = f"{np.sqrt(second / first):.1f}"
-            _warn(
-                f"leave the linear range: the next term of their moves is {ratio} times the first"
+        if finding := self._finding(draws[:TESTED], moves[:, :TESTED], pushes[:, :TESTED]):
+            warn(
+                f"The risk is of first order, but typical draws {finding}. Lower size, or optimize "
+                "with each of risk.draws to see the true moves.",
+                UserWarning,
             )
 
-    def _squares(self, X: Array) -> Array:
-        return column_dots(X, self.sensitivity.control_mass.apply(X))
+    def _finding(self, draws: list[Discrepancy], moves: Array, pushes: Array) -> str | None:
+        sensitivity, at = self.sensitivity, self.at
+        if self.cut > MISSED**2 * self.moved:
+            share = np.sqrt(self.cut / self.moved)
+            return f"reach a bound, which cuts off {100 * share:.0f} % of their moves"
+        steps = _within_bounds(sensitivity, moves)
+        expected = at.gradient[:, None] + pushes + at.hessian(steps)
+        lifted = _square(sensitivity, self._lifts(expected)) / len(draws)
+        if lifted > MISSED**2 * self.moved / self.draws:
+            return "lift controls off the bound that they sit on"
+        if (first := _square(sensitivity, moves)) == 0:
+            return None
+        try:
+            second = _newton_steps(sensitivity, draws, steps, expected)
+            if _square(sensitivity, second) <= SUSPECT**2 * first:
+                return None
+            share = np.sqrt(_square(sensitivity, _true_moves(sensitivity, draws) - moves) / first)
+        except FAILED:
+            return "leave the linear range so far that the model cannot be solved or optimized"
+        if share <= MISSED:
+            return None
+        return (
+            f"leave the linear range: optimizing with {len(draws)} of them gives moves that differ "
+            f"from first order by {100 * share:.0f} %"
+        )
 
     def _lifts(self, gradients: Array) -> Array:
         """One step of steepest descent, for the held controls that are pulled off their bound."""
@@ -77,17 +82,92 @@ class FirstOrder:
         lifts *= -column_dots(lifts, gradients) / np.where(curvatures > 0, curvatures, np.inf)
         return lifts.clip(lower - z, upper - z)
 
-    @np.errstate(all="ignore")  # the model may overflow there
-    def _gradient(self, draw: Discrepancy, step: Array) -> Array:
-        """The true gradient after a step, with the draw added to the model."""
-        at, problem = self.at, copy(self.at.problem)
-        if (old := at.discrepancy) is not None:
-            factors = np.hstack([old.fields, draw.fields]), np.hstack([old.slopes, draw.slopes])
-            draw = Discrepancy(at.z, old(at.z) + draw.value, *factors)
-        problem.discrepancy, z = draw, at.z + step
+
+def check_samples(
+    sensitivity: Sensitivity, mean: Discrepancy, move: Array, draws: list[Discrepancy]
+) -> None:
+    """Warn if first order misses an update's samples by more than they scatter.
+
+    `mean` causes the `move`, and the `draws` scatter about it. Sizes are compared in the norm of
+    M_z and in that of H, because the flat directions of H, which fill the first, can hide a miss
+    in what the objective depends on.
+    """
+    z, g = sensitivity.control, sensitivity.objective_gradient
+    theta = np.transpose([np.r_[draw(z), draw.derivative_transposed(g)] for draw in draws])
+    scatter, pushes = moves_and_pushes(sensitivity, theta)
+    spreads = np.array([_square(sensitivity, scatter), -column_dots(scatter, pushes).sum()])
+    steps, draws = move[:, None] + scatter, [combined(mean, draw) for draw in draws]
+    if not spreads.all():
+        return
+
+    def ratio(miss: Array, H_miss: Array) -> float:
+        squares = _square(sensitivity, miss), column_dots(miss, H_miss).sum()
+        return float(np.sqrt(np.max(squares / spreads)))
+
+    if isinstance(sensitivity, OptimumSensitivity):
+        at = sensitivity.at
+        try:
+            miss = _newton_steps(sensitivity, draws, steps, at.gradient[:, None])
+            if ratio(miss, at.hessian(miss)) > 1:
+                miss = _true_moves(sensitivity, draws) - steps
+            found = ratio(miss, at.hessian(miss))
+        except FAILED:
+            found = np.inf
+    else:  # without the model, one second-order term is known: how delta changes along the move
+        changes = np.transpose([d.derivative(step) for d, step in zip(draws, steps.T, strict=True)])
+        miss, pushes = moves_and_pushes(sensitivity, np.vstack([changes, 0 * steps]))
+        found = ratio(miss, -pushes)
+    if found > 1:
+        how = (
+            f"by {found:.2g} times their spread"
+            if found < np.inf
+            else "so far that the model fails"
+        )
+        warn(
+            f"The samples are of first order, which misses here {how}. Linearize at the corrected "
+            "control: pass optimize(optimum, discrepancy=update.discrepancy) to update. If you "
+            "have done so, add a run at that control.",
+            UserWarning,
+        )
+
+
+def _square(sensitivity: Sensitivity, X: Array) -> float:
+    """The sum of the columns' squared norms in M_z."""
+    return float(column_dots(X, sensitivity.control_mass.apply(X)).sum())
+
+
+def _within_bounds(sensitivity: OptimumSensitivity, moves: Array) -> Array:
+    room = sensitivity.box.around(sensitivity.control)
+    return moves.clip(room.lower[:, None], room.upper[:, None])
+
+
+def _perturbed(at: Linearization, draw: Discrepancy) -> CheckedProblem:
+    """The problem with a draw added to its model, and the optimum as its start."""
+    problem = copy(at.problem)
+    problem.state, problem.control = at.u, at.z
+    problem.discrepancy = combined(at.discrepancy, draw)
+    return problem
+
+
+@np.errstate(all="ignore")  # the model may overflow there
+def _newton_steps(
+    sensitivity: OptimumSensitivity, draws: list[Discrepancy], steps: Array, expected: Array
+) -> Array:
+    """The second-order terms of the moves, from the gradients after the first-order `steps`."""
+    at, gradients = sensitivity.at, []
+    for draw, step in zip(draws, _within_bounds(sensitivity, steps).T, strict=True):
+        problem, z = _perturbed(at, draw), at.z + step
         u = Newton(problem, z).solve(at.u + at.tangent(step), at.jacobian)
-        return Linearization(problem, u, z, at.units).gradient
+        gradients.append(Linearization(problem, u, z, at.units).gradient)
+    surprise = np.column_stack(gradients) - expected
+    surprise *= ~at.is_noise(abs(surprise).max(axis=1))[:, None]
+    return sensitivity.forward(np.vstack([np.zeros((len(at.u), len(draws))), surprise]))
 
 
-def _warn(cause: str) -> None:
-    warnings.warn(f"The risk is of first order, but typical draws {cause}. {CURE}", stacklevel=5)
+def _true_moves(sensitivity: OptimumSensitivity, draws: list[Discrepancy]) -> Array:
+    """The moves of the optimum, by optimizing with each draw."""
+    at, moves = sensitivity.at, []
+    for draw in draws:
+        search = Search(_perturbed(at, draw), sensitivity.box, TOLERANCE)
+        moves.append(search.run(STEPS, lambda: None).z - at.z)
+    return np.column_stack(moves)

@@ -1,13 +1,14 @@
 """Beyond the paper: what the weights, read as a prior, say of the optimum."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from .._discrepancy import Discrepancy
 from .._inputs import checks
-from .._optimizer.optimum import Optimum, as_sensitivity, box_of, linearization_of
-from .._runtime import memory, rows
+from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
+from .._runtime import rows
 from .._runtime.collective import collective
 from .._runtime.progress import progress_bar
 from .._runtime.rows import as_divisor, column_dots
@@ -15,7 +16,7 @@ from .._runtime.threads import limited
 from .._runtime.types import Array, Seed
 from .._sensitivity import Sensitivity, for_many_solves, moves_and_pushes
 from .._weights import Weights
-from .first_order import FirstOrder
+from .first_order import RiskCheck
 
 KEPT = 5  # draws that the result holds
 BATCH = 32  # draws at once
@@ -82,7 +83,8 @@ def risk(
     ----------
     sensitivity : Optimum or Sensitivity
         With an optimum, three more runs of the model test whether first order holds for typical
-        draws. If they reach a bound or leave the linear range, you get a warning.
+        draws. If they reach a bound or leave the linear range, you get a warning. In the second
+        case the model is optimized with those draws, to tell you by how much first order misses.
     weights : Weights
         Read as a prior, so that their scale matters. `smooth_weights` gives them one.
     samples : int
@@ -99,8 +101,7 @@ def risk(
     """
     given, sensitivity = sensitivity, as_sensitivity(sensitivity)
     checks.require_type(weights, "weights", Weights)
-    samples, rng = checks.integer(samples, "samples", 2), checks.generator(rng)
-    memory.require(3 * samples, "samples", samples)
+    samples, rng = checks.draws(samples, "samples", 2), checks.generator(rng)
     (m, n), M_z, g = sensitivity.shape, sensitivity.control_mass, sensitivity.objective_gradient
     sensitivity = for_many_solves(sensitivity, DRAW_ERROR)
     L, precision = weights.operators(m, n)
@@ -109,7 +110,7 @@ def risk(
     squares, losses, variance, by_slope = np.empty(samples), np.empty(samples), np.zeros(n), 0.0
     test = None
     if isinstance(given, Optimum):
-        test = FirstOrder(linearization_of(given), box_of(given), sensitivity)
+        test = RiskCheck(cast(OptimumSensitivity, sensitivity))
     with limited(None), progress_bar(progress, "risk", "draw", total=samples) as bar:
         for start in range(0, samples, BATCH):
             width = min(BATCH, samples - start)

@@ -1,6 +1,5 @@
 """Beyond the paper: weights from a size and a length, in the user's units."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from .._linalg.operators import Definite
 from .._optimizer.optimum import Optimum, OptimumSensitivity, linearization_of
 from .._runtime import rows
 from .._runtime.collective import collective
+from .._runtime.errors import warn
 from .._runtime.threads import limited
 from .._runtime.types import Array, Mask, Matrix, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity
@@ -34,7 +34,7 @@ def smooth_weights(
     like: Numbers | None = None,
     fixed: Numbers | None = None,
     reach: Numbers | None = None,
-    control_stiffness: Numbers | None = None,
+    control_stiffness: Numbers | None = NOT_GIVEN,
     control_length: float | None = None,
     volume: Numbers | None = None,
     rng: Seed = 0,
@@ -58,7 +58,8 @@ def smooth_weights(
         A discrepancy that you have measured. What is not given of `size`, `length` and
         `duration` is read off it.
     fixed : indices or (m,) bool, optional
-        The unknowns where the model is right, such as those with a Dirichlet condition.
+        The unknowns where the model is right, such as those with a Dirichlet condition. In time,
+        they must be the same in every step.
     reach : number or (n,), optional
         When the control moves smoothly by this much, in the norm of M_z, the discrepancy changes by
         its own size. Scalar controls may have one each. With a Sensitivity the default is the norm
@@ -100,7 +101,7 @@ def smooth_weights(
     K: Any = state_stiffness
     K = attribute(problem, "state_stiffness") if K is NOT_GIVEN else K
     if problem is not None and fixed is None:
-        fixed = problem.fixed if hasattr(problem, "fixed") else held_by_the_equation(at, K)
+        fixed = problem.fixed if hasattr(problem, "fixed") else held_by_the_equation(at, K, problem)
     known = problem
     if isinstance(sensitivity, OptimumSensitivity) and hasattr(
         sensitivity.problem, "state_volumes"
@@ -116,13 +117,16 @@ def smooth_weights(
 
     with limited(None):
         precision: OperatorLike | Definite
-        if problem is not None and reach is control_stiffness is control_length is None:
+        K_z = None if control_stiffness is NOT_GIVEN else control_stiffness
+        if problem is not None and reach is K_z is control_length is None:
             groups, typical = domain.repeated(domain.fields.groups), domain.repeated(sizes * free)
             precision = ThroughState(at, domain.whole_mass, groups, domain.less_mean(at.u), typical)
         else:
-            if problem is not None and control_stiffness is None:
-                control_stiffness = attribute(problem, "control_stiffness")
-            smoothing = _control_smoothing(control_stiffness, control_length, lengths, len(z))
+            if problem is not None and control_stiffness is NOT_GIVEN:
+                K_z = attribute(problem, "control_stiffness")
+            elif K_z is None:
+                K_z = getattr(problem, "control_stiffness", None)
+            smoothing = _control_smoothing(K_z, control_length, lengths, len(z))
             precision = by_reach(M_z, smoothing, _reaches(reach, z, M_z))
         L = SmoothWeight(domain, sizes, lengths, free, rng)
         if domain.steps is None:
@@ -167,11 +171,11 @@ def _duration(duration: float | None, run: Run | None, domain: Domain) -> float:
 
 def _warn_if_loose(is_loose: Mask, stiffness: str, length: str) -> None:
     if is_loose.any():
-        warnings.warn(
+        warn(
             f"{stiffness} does not couple neighbouring cells in the field of unknown "
             f"{is_loose.argmax()}, so {length} cannot smooth it and the risk follows the mesh. For "
             "a discontinuous field, add the jumps between cells to it, as WeakForm does.",
-            stacklevel=5,
+            UserWarning,
         )
 
 

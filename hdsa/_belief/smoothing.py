@@ -10,15 +10,18 @@ from .._linalg.cholesky import cholesky
 from .._linalg.lu import LU
 from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
 from .._linalg.squared import Squared
+from .._runtime.rows import EPS
 from .._runtime.types import Array, Matrix, Product
 from .values import WeightInTime
 
 NAME = "state_mass + noise * L"
-ALIKE = 4  # frequencies in time whose weights lie within this factor share one factorization
+ALIKE = 4  # eigenvectors whose weights lie within this factor share one factorization
 
 
 def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     """d -> (M + ratio L)^-1 M d, by sparse factors if the entries are known and else by CG."""
+    if M is L:
+        return lambda D: D / (1 + ratio)
     if M.matrix is not None and L.matrix is not None:
         factors = cholesky(M.matrix + ratio * L.matrix, NAME)
         return lambda D: factors.solve(M.apply(D))
@@ -67,23 +70,34 @@ def _squared_smoother(A: Matrix, N: Matrix, M: Matrix) -> Product:
 
 
 def _nearly_solve_in_time(L: WeightInTime, M: Matrix, ratio: float) -> Product:
-    """Each frequency in time has a problem in space alone."""
-    count, size = L.time.size, L.space.size
-    M_x, steps = M[:size, :size], M.diagonal()[::size] / M.diagonal()[0]
-    root = L.time.inverse_root(np.eye(count)) * np.sqrt(steps)[:, None]
-    axes, deviations, _ = la.svd(root)
-    axes /= np.sqrt(steps)[:, None]  # orthonormal in the steps, and L.time is diagonal on them
-    levels = np.round(np.log(ratio / deviations**2) / np.log(ALIKE))
-    solvers = {level: _nearly_solve(L.space, M_x, ALIKE**level) for level in np.unique(levels)}
+    """M and L are Kronecker products of a factor in time and one in space.
 
-    def in_space(R: Array) -> Array:
-        X = R.reshape(size, count, -1).copy()
-        for level, solve in solvers.items():
-            part = X[:, levels == level]
-            X[:, levels == level] = solve(part.reshape(size, -1)).reshape(part.shape)
-        return X
+    The smaller pair of factors is diagonalized, which leaves a sparse problem in the larger pair
+    for each eigenvector: the fast diagonalization method of Lynch, Rice and Thomas (1964).
+    """
+    size = L.space.size
+    time, space = (
+        (L.time, sp.diags_array(M.diagonal()[::size] / M.diagonal()[0])),
+        (L.space, M[:size, :size]),
+    )
+    is_short = L.time.size <= size
+    (L_small, M_small), (L_large, M_large) = (time, space) if is_short else (space, time)
+    root = L_small.inverse_root(np.eye(L_small.size))
+    masses, axes = la.eigh(root.T @ (M_small @ root))
+    masses = np.maximum(masses, EPS * masses[-1])
+    axes = root @ axes / np.sqrt(masses)  # orthonormal in M_small; L_small is 1 / masses on them
+    levels = np.round(np.log(ratio / masses) / np.log(ALIKE))
+    solvers = {level: _nearly_solve(L_large, M_large, ALIKE**level) for level in np.unique(levels)}
 
     def precondition(R: Array) -> Array:
-        return (axes @ L.each(axes.T.__matmul__, in_space, R).reshape(count, -1)).reshape(R.shape)
+        X = R.reshape(L.time.size, size, -1)
+        X = np.tensordot(axes.T, X if is_short else X.swapaxes(0, 1), 1)
+        for level, solve in solvers.items():
+            part = X[levels == level].swapaxes(0, 1)
+            X[levels == level] = (
+                solve(part.reshape(len(part), -1)).reshape(part.shape).swapaxes(0, 1)
+            )
+        X = np.tensordot(axes, X, 1)
+        return (X if is_short else X.swapaxes(0, 1)).reshape(R.shape)
 
     return precondition

@@ -1,35 +1,27 @@
-"""Beyond the paper: correct the optimum with a few runs of a better model (arXiv:2210.09044)."""
+"""Beyond the paper: correct the optimum with runs of a high-fidelity model (arXiv:2210.09044)."""
 
-import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from .._cholqr import cholqr
-from .._discrepancy import Discrepancy
+from .._discrepancy import Discrepancy, combined
 from .._inputs import checks
-from .._inputs.spread import scaled
-from .._linalg.operators import Definite, DefiniteMatrix, definite
-from .._optimizer.optimum import Optimum, as_sensitivity
+from .._linalg.operators import definite
+from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
 from .._runtime import memory, rows
 from .._runtime.collective import collective, require_same
+from .._runtime.errors import warn
 from .._runtime.progress import progress_bar
-from .._runtime.rows import column_dots, probes
+from .._runtime.rows import column_dots
 from .._runtime.threads import limited
-from .._runtime.types import Array, Indices, Numbers, OperatorLike, Seed
+from .._runtime.types import Array, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity, for_many_solves
 from .._weights import Weights
+from .conditioning import Data, Posterior, WholeStates, with_default_noise
 from .domain import attribute
-from .fields import labels_of, sums
-from .risk import DRAW_ERROR
-from .smoothing import smoother
-
-BATCH = 32  # samples drawn at once
-MEAN_ERROR = 1e-10  # of the solve by CG for the mean
-NOISE = 1e-6  # of the data's squared norm; it bears runs that nearly repeat, from sloppy solvers
-NOISE_RANGE = 1e-12, 1e-5  # with an optimum: from runs that are all close to it, to far ones
-CURVATURE = 1e-4  # share of a quadratic term's variance that the noise must have, to absorb it
-TOO_FAR = 1e10  # standard deviations; rounding would drown what such runs say about z-bar itself
-REPEATED = 1e-13  # a mix of runs this small beside the largest is a repeat, and measures nothing
+from .first_order import TESTED, check_samples
+from .risk import BATCH, DRAW_ERROR
 
 
 class Update:
@@ -43,83 +35,44 @@ class Update:
         The posterior mean of the discrepancy. `optimize` finds its effect exactly.
     """
 
-    def __init__(
-        self,
-        sensitivity: Sensitivity,
-        weights: Weights,
-        Z: Array,
-        D: Array,
-        mass: Definite,
-        noise: float,
-    ) -> None:
-        self._sensitivity, self._mass, self._noise = sensitivity, mass, noise
-        self._L, self._precision = weights.operators(*sensitivity.shape)
-        self._runs, self.row_comm = Z.shape[1], sensitivity.row_comm
-        # In the features (1, Q' Gamma^-1 (z - z-bar)), delta has independent N(0, L^-1)
-        # coefficients. The SVD rotates them so that each is measured by one mix of the runs.
-        steps = Z - sensitivity.control[:, None]
-        self._Q, self._PQ, R = cholqr(steps, self._precision)
-        self._rotation, scales, mixes = np.linalg.svd(np.vstack([np.ones(self._runs), R]))
-        if scales[0] > TOO_FAR:
-            raise ValueError(
-                f"controls lie {scales[0]:.0e} standard deviations of Gamma from the optimum. "
-                "Check their units, and the scale of control_precision."
-            )
-        self._scales = scales[scales > REPEATED * scales[0]]
-        self._smoothers = [smoother(self._L, mass, noise / s**2) for s in self._scales]
-
-        means = np.zeros((len(self._rotation), len(D), 1))
-        for i, (scale, smooth) in enumerate(zip(self._scales, self._smoothers, strict=True)):
-            means[i] = smooth(D @ mixes[i, :, None] / scale)
-        features = self._rotation @ means[:, :, 0]
-        self.discrepancy = Discrepancy(sensitivity.control, features[0], features[1:].T, self._PQ)
-        self._mean = sensitivity.control + for_many_solves(sensitivity, MEAN_ERROR).control_change(
-            self.discrepancy
-        )
+    def __init__(self, sensitivity: Sensitivity, posterior: Posterior, runs: int) -> None:
+        self._sensitivity, self._posterior, self._runs = sensitivity, posterior, runs
+        self.row_comm, self.discrepancy = sensitivity.row_comm, posterior.mean
+        # The optimum of a corrected model has made a part of the move already.
+        self._rest = combined(_correction(sensitivity), posterior.mean, -1)
+        self._mean = sensitivity.control + sensitivity.control_change(self._rest)
         self.control: Array = self._mean.copy()
 
     @collective
     def sample(self, count: int, rng: Seed = None, *, progress: bool = True) -> Array:
-        """Draw controls from the posterior, as the columns of an (n, count) array."""
-        count, generator = checks.integer(count, "count", 1), checks.generator(rng)
-        m, n = self._sensitivity.shape
-        workspace = (m + n) * BATCH * (len(self._rotation) + 6)
-        memory.require(n * count + workspace, "count", count)
-        samples, sensitivity = np.empty((n, count)), for_many_solves(self._sensitivity, DRAW_ERROR)
+        """Draw controls from the posterior, as the columns of an (n, count) array.
+
+        They are of first order in the discrepancy. You are warned if they cross a bound, or if
+        three further draws show that first order misses by more than the spread. With an optimum,
+        that test runs the low-fidelity model.
+        """
+        count, rng = checks.draws(count, "count"), checks.generator(rng)
+        posterior, sensitivity = self._posterior, for_many_solves(self._sensitivity, DRAW_ERROR)
+        (m, n), z, g = sensitivity.shape, sensitivity.control, sensitivity.objective_gradient
+        memory.require(n * count + (m + n) * BATCH * (2 * posterior.features + 6), "count", count)
+        samples = np.empty((n, count))
         with limited(None), progress_bar(progress, "sample", "sample", total=count) as bar:
             for start in range(0, count, BATCH):
                 width = min(BATCH, count - start)
-                samples[:, start : start + width] = sensitivity.forward(
-                    self._scatter(width, generator)
-                )
+                theta = posterior.parameters(posterior.draws(width, rng, g, z), g, z)
+                samples[:, start : start + width] = self._mean[:, None] + sensitivity.forward(theta)
                 bar.update(width)
-        samples += self._mean[:, None]
+            if not _warn_if_outside(samples, sensitivity, "samples"):
+                draws = posterior.discrepancies(posterior.draws(TESTED, rng, g, self._mean), g)
+                check_samples(sensitivity, self._rest, self._mean - z, draws)
         return samples
 
-    def _scatter(self, count: int, rng: np.random.Generator) -> Array:
-        """Discrepancies about the mean: a draw from the prior, less what its data would reveal."""
-        m, g = self._sensitivity.shape[0], self._sensitivity.objective_gradient
-        draws = np.array([self._L.inverse_root(rows.noise(rng, m, count)) for _ in self._rotation])
-        for draw, scale, smooth in zip(draws, self._scales, self._smoothers, strict=False):
-            error = self._mass.inverse_root(rows.noise(rng, m, count))
-            draw -= smooth(draw + np.sqrt(self._noise) / scale * error)
-        if not rows.some(g):
-            return self._change(draws, 0.0)
-        # In directions that no run has explored, the slope of delta keeps its prior.
-        slopes = self._precision.draw(count, rng)
-        slopes = slopes - self._PQ @ rows.inner(self._Q, slopes)
-        return self._change(draws, np.sqrt(rows.inner(g, self._L.solve(g[:, None]))) * slopes)
-
-    def _change(self, coefficients: Array, unexplored: Array | float) -> Array:
-        """Values and slopes of discrepancies, from rotated coefficients (features, m, count)."""
-        values = np.tensordot(self._rotation[0], coefficients, 1)
-        slopes = self._PQ @ (
-            self._rotation[1:] @ rows.total(self._sensitivity.objective_gradient @ coefficients)
-        )
-        return np.vstack([values, slopes + unexplored])
-
     def __repr__(self) -> str:
-        return f"<Update: {len(self.control)} controls, runs {self._runs}, noise {self._noise:g}>"
+        return (
+            f"<Update: {len(self.control)} controls, runs {self._runs}.\n"
+            " The spread of its samples rests on the prior's guess of how the discrepancy changes\n"
+            " with the control. It can be far too narrow or too wide: it is no error bound>"
+        )
 
 
 @collective
@@ -136,28 +89,28 @@ def update(
     Parameters
     ----------
     sensitivity : Optimum or Sensitivity
+        Where to linearize. With the optimum of a corrected model, from
+        ``optimize(..., discrepancy=update.discrepancy)``, the samples are centred on that control.
     weights : Weights
         Read as a prior, so that their scale matters: L^-1 is the covariance of delta(z-bar).
     controls : (n, runs) or (n,)
         Where the models were run. They need not include z-bar, and may repeat.
     discrepancies : (m, runs) or (m,)
-        The high-fidelity state less the low-fidelity one, for each of those controls.
-    state_mass : (m, m) operator
-        M_u, the inner product of states. An optimum supplies it.
+        The high-fidelity state less that of the uncorrected model, for each of those controls.
+    state_mass : (m, m) operator, optional
+        M_u, the inner product of states, for `noise`. An optimum supplies it.
     noise : float, optional
         The errors of the data, and their departure from an affine law, have the covariance
-        ``noise * M_u^-1``. The default is 1e-6 of the largest d' M_u d among the runs, for each
-        field by itself, so that units do not matter. With an Optimum it is from 1e-12 to 1e-5, the
-        more the further the runs lie from it, since delta is less affine over long distances.
+        ``noise * M_u^-1``. By default they have at most 1e-6 of each run's prior covariance
+        instead. Runs that are much closer than the optimum's move then act as repeats.
 
     Notes
     -----
     The prior makes delta a Gaussian process with covariance
     (1 + (z - z-bar)' Gamma^-1 (z' - z-bar)) L^-1. The result is the law of z-bar + F' delta given
-    the runs. It holds to first order in delta, and its spread leaves that error out.
+    the runs. It holds to first order in delta. Its spread leaves that error out, and rests on
+    Gamma^-1, which a few runs cannot test.
     """
-    problem = sensitivity.problem if isinstance(sensitivity, Optimum) else None
-    state_mass = attribute(problem, "state_mass") if state_mass is None else state_mass
     sensitivity = as_sensitivity(sensitivity)
     checks.require_type(weights, "weights", Weights)
     m, n = sensitivity.shape
@@ -169,48 +122,39 @@ def update(
             f"controls has {Z.shape[1]} columns and discrepancies has {D.shape[1]}. "
             "Give each run one column in both."
         )
-    mass = definite(state_mass, "state_mass", m, solves=False)
+    mass = None if state_mass is None else definite(state_mass, "state_mass", m, solves=False)
+    L, precision = weights.operators(m, n)
+    data: Callable[[Array], Data]
     if noise is None:
-        L = weights.operators(m, n)[0]
-        labels = labels_of(mass, L, getattr(problem, "state_components", None))
-        mass, square = _balanced(D, mass, L, labels)
-        noise = square * (NOISE if problem is None else _noise_share(Z, sensitivity, weights))
-    noise = checks.positive(noise, "noise")
-    result = Update(sensitivity, weights, Z, D, mass, noise)
-    lower, upper = sensitivity.bounds
-    outside = rows.count((result.control < lower) | (result.control > upper))
-    if outside:
-        warnings.warn(
-            f"The linear update takes {outside} of {rows.length(n)} controls across their "
-            "bounds, where it no longer holds. Use "
-            "optimize(optimum, discrepancy=update.discrepancy).",
-            stacklevel=3,
-        )
+        # The shortest move that any run suggests, so that a further run can only lower the noise.
+        moves = for_many_solves(sensitivity, DRAW_ERROR).forward(np.vstack([D, 0 * Z]))
+        move = np.sqrt(abs(column_dots(moves, precision.apply(moves))).min())
+        data = partial(with_default_noise, D=D, L=L, move=move)
+    else:
+        if mass is None:
+            known = attribute(getattr(sensitivity, "problem", None), "state_mass")
+            mass = definite(known, "state_mass", m, solves=False)
+        data = partial(WholeStates, D=D, L=L, M=mass, variances=checks.positive(noise, "noise"))
+    correction = _correction(sensitivity)
+    centre = sensitivity.control if correction is None else correction.control
+    result = Update(sensitivity, Posterior(L, precision, centre, Z, data), Z.shape[1])
+    _warn_if_outside(result.control[:, None], sensitivity, "update")
     return result
 
 
-def _balanced(D: Array, mass: Definite, L: Definite, labels: Indices) -> tuple[Definite, float]:
-    """A mass in which the data of all fields are equally large, and their largest square in it."""
-
-    def squares(X: Array) -> Array:
-        return np.max([sums(labels, x) for x in (X * mass.apply(X)).T], axis=0)
-
-    sizes = squares(D)
-    if not sizes.all():  # a field without any discrepancy has no size, so the prior's stands in
-        sizes = np.where(sizes > 0, sizes, squares(L.inverse_root(probes(len(D)))))
-    factors = np.sqrt(sizes.max() / sizes)[labels, None]
-    if len(sizes) == 1:
-        weighted = mass
-    elif mass.matrix is not None:
-        weighted = DefiniteMatrix(scaled(mass.matrix, factors[:, 0]), mass.name, solves=False)
-    else:
-        units = mass.units / factors
-        weighted = Definite(lambda X: factors * mass.apply(factors * X), mass.name, units)
-    return weighted, sizes.max()
+def _correction(sensitivity: Sensitivity) -> Discrepancy | None:
+    """The discrepancy that was added to the model before it was optimized."""
+    return sensitivity.at.discrepancy if isinstance(sensitivity, OptimumSensitivity) else None
 
 
-def _noise_share(Z: Array, sensitivity: Sensitivity, weights: Weights) -> float:
-    """Runs at a distance s from z-bar, in units of Gamma, depart from an affine law by s^2."""
-    steps, precision = Z - sensitivity.control[:, None], weights.operators(*sensitivity.shape)[1]
-    square = column_dots(steps, precision.apply(steps)).max()
-    return float(np.clip(CURVATURE * square**2, *NOISE_RANGE))
+def _warn_if_outside(Z: Array, sensitivity: Sensitivity, what: str) -> bool:
+    lower, upper = (bound[:, None] for bound in sensitivity.bounds)
+    outside = rows.count(((lower > Z) | (upper < Z)).any(axis=1))
+    if outside:
+        warn(
+            f"First order takes {outside} of {rows.length(len(Z))} controls of the {what} across "
+            "their bounds, where it no longer holds. For a control within them, use "
+            "optimize(optimum, discrepancy=update.discrepancy).",
+            UserWarning,
+        )
+    return outside > 0

@@ -6,7 +6,6 @@ import scipy.sparse as sp
 from .._inputs.spread import plus_diagonal, scaled
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.squared import Squared
-from .._runtime.collective import is_spread
 from .._runtime.types import Array, Mask, Matrix, Product
 from .domain import Domain
 
@@ -87,7 +86,6 @@ class SmoothWeight(Squared):
         can_move = fields.sums(free.astype(float)) > 0
         factors = np.sqrt(wanted / np.where(can_move, found, wanted))
         self.rescale(N(sizes * factors[fields.labels]))
-        self.labels = fields.labels if is_spread() else None
 
 
 class WeightInTime(Definite):
@@ -104,7 +102,7 @@ class WeightInTime(Definite):
         K = change.T @ sp.diags_array(1 / steps) @ change
         line = Domain(count, sp.diags_array(steps), K, None, steps.sum(), None)
         self.time = SmoothWeight(line, np.ones(count), np.full(count, duration), line.free, rng)
-        self.space, self.labels = space, domain.repeated(domain.fields.labels)
+        self.space = space
         super().__init__(self.apply, space.name, (self.time.units * space.units.T).reshape(-1, 1))
 
     def each(self, in_time: Product, in_space: Product, X: Array) -> Array:

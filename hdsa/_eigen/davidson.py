@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg import krylov
-from .._linalg.learning import Learning, conjugator, longest_step, new_directions
+from .._linalg.conjugate import ConjugateBasis
+from .._linalg.recycling import RecycledCG
 from .._linalg.subspace import embedded
 from .._randomized import triplets
 from .._runtime import rows
@@ -59,16 +60,19 @@ class Davidson:
         assert form.hessian is not None
         self.form, self.rank, self.block, self.rng = form, rank, block, rng
         self.H, self.M = form.hessian, form.free_mass
-        self.limit, self.size = capacity(form.dimension, rank, block), 0
-        self.held = [np.empty((self.M.size, self.limit), order="F") for _ in range(3)]
+        self.limit = capacity(form.dimension, rank, block)
+        self.basis = ConjugateBasis(self.H, self.limit)
+        self.GU = np.empty((self.M.size, self.limit), order="F")
         self.projected = np.zeros((3, self.limit, self.limit))  # U' G U, U' H M^-1 H U, (H U)' U
-        self.precondition = self.H.precondition or krylov.jacobi(self.H.units)
-        self.scale = 0.0  # about what the preconditioner lacks as an inverse
-        self.learning: Learning | None = None  # remembers H, once the basis has had to forget
+        self.cg: RecycledCG | None = None  # keeps what a restart drops from the basis
         self.steps, self.error = 0, ROUGH  # the most steps of its CG for a new vector, and the aim
         for _ in range(block):  # an ill-conditioned H makes noise look dependent at first
             if self.size < block:
                 self._expand(*self._noise(block - self.size))
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
 
     def converge(self, tol: float, report: Callable[[int], object]) -> None:
         """Expand the basis until the leading modes seem to have met the tolerance, or stall."""
@@ -106,9 +110,9 @@ class Davidson:
         R = self.M.apply(self.M.units * rows.noise(self.rng, self.M.size, count))
         return R, self._estimate(R)
 
-    def _basis(self) -> list[Array]:
+    def _columns(self) -> tuple[Array, Array, Array]:
         """U, H U and G U."""
-        return [X[:, : self.size] for X in self.held]
+        return self.basis.U, self.basis.AU, self.GU[:, : self.size]
 
     def _ritz(self) -> Ritz:
         """The pencil's own Ritz values never exceed the true ones, whatever the basis lacks."""
@@ -124,19 +128,16 @@ class Davidson:
 
     def _estimate(self, R: Array) -> Array:
         """About H^-1 R, without a product."""
-        if self.learning is not None:
-            return self.learning.iterate(R, self.error, 0)[0]
-        Z = self.precondition(R)
-        if (column_dots(R, Z) < 0).any():
-            raise NotDefiniteError("preconditioner")
-        return (self.scale or 1) * Z
+        if self.cg is not None:
+            return self.cg.estimate(R)
+        return (self.basis.longest_step or 1) * self.basis.preconditioned(R)
 
     def _residuals(self, ritz: Ritz, window: slice, tol: float) -> tuple[Array, Array, Array]:
         """Those of the two equations side by side, about H^-1 times them, and their sizes.
 
         The sizes have a row for each equation. They are the errors in w, over what is allowed.
         """
-        U, HU, GU = self._basis()
+        U, HU, GU = self._columns()
         v, w, top = ritz.v[:, window], ritz.w[:, window], as_divisor(abs(ritz.values[0]))
         values = np.maximum(ritz.values[window] / top, 0)
         R = mixed(HU, np.hstack([v * values, -w * values]))
@@ -158,15 +159,15 @@ class Davidson:
 
     def _expand(self, R: Array, Z: Array) -> bool:
         """Add about H^-1 R to the basis, of which Z is an estimate. Say whether it has grown."""
-        if self.learning is None:
+        if self.cg is None:
             D, HD = self._add(Z)
             if D.shape == Z.shape:
-                step = longest_step(column_dots(R, Z), Z, HD)
-                self.scale = max(self.scale, (self.scale or 1) * step)
+                Z = Z / (self.basis.longest_step or 1)
+                self.basis.note_steps(column_dots(R, Z), Z, HD)
             return D.shape[1] > 0
         outcome: krylov.Outcome = "unfinished"
         if self.steps:
-            Z, outcome = self.learning.iterate(R, self.error, self.steps)
+            Z, outcome = self.cg.iterate(R, self.error, self.steps)
             if outcome == "indefinite":
                 raise NotDefiniteError(self.H.name)
         D, HD = self._add(Z)
@@ -180,20 +181,21 @@ class Davidson:
 
     def _add(self, Z: Array) -> tuple[Array, Array]:
         """Add what is new in Z. Return those vectors D, and H D."""
-        U, HU, _ = self._basis()
-        Z = Z - mixed(U, inner(HU, Z))
-        D, old = new_directions(Z, U, HU, self.H.units, self.limit - self.size)
-        HD, loads = self.form.hessian_and_loads(D)
-        rotation, is_definite = conjugator(D, HD, old)
-        if not is_definite:
+        loads = []
+
+        def product(D: Array) -> Array:
+            HD, BD = self.form.hessian_and_loads(D)
+            loads.append(BD)
+            return HD
+
+        basis = self.basis
+        new = basis.directions(basis.deflated(Z), product, self.limit - self.size)
+        if not new.is_definite:
             raise NotDefiniteError(self.H.name)
-        D, HD = mixed(D, rotation), mixed(HD, rotation)
-        GD = self._B(self.form.inverse_metric(loads @ rotation))
+        D, HD, GD = new.D, new.AD, self._B(self.form.inverse_metric(loads[0] @ new.rotation))
         places = slice(self.size, self.size + D.shape[1])
-        self.size = places.stop
-        for X, part in zip(self.held, (D, HD, GD), strict=True):
-            X[:, places] = part
-        U, HU, _ = self._basis()
+        basis.append(D, HD)
+        self.GU[:, places], U, HU = GD, basis.U, basis.AU
         left, overlap = np.hsplit(inner(U, np.hstack([GD, HD])), 2)
         right = inner(HU, self.M.solve(HD))
         # (H U)' D is zero by the choice of D. U' (H D) is so only if the products are exact.
@@ -204,29 +206,28 @@ class Davidson:
     def _B(self, theta: Array) -> Array:
         return self.form.gradient_change(theta)[self.form.free]
 
-    def _learnt(self) -> Learning:
-        if self.learning is None:
-            U, HU, _ = self._basis()
-            self.learning = Learning(self.H, CERTAIN)
-            self.learning.start_from(U, HU, self.scale)
-        return self.learning
+    def _recycled(self) -> RecycledCG:
+        if self.cg is None:
+            self.cg = RecycledCG(self.H, self.basis)
+        return self.cg
 
     def _restart(self, ritz: Ritz, previous: Array) -> Array:
         """Keep the best Ritz vectors, and the last step's, which serve as CG's last direction."""
-        self._learnt()
+        self._recycled()
         best = ritz.span(slice((self.limit + self.rank) // 3 - 2 * self.block))
         previous = np.pad(previous, [(0, self.size - len(previous)), (0, 0)])
         Q = np.linalg.qr(np.hstack([best, previous]))[0]
-        size, self.size = self.size, Q.shape[1]
-        for X in self.held:
-            X[:, : self.size] = mixed(X[:, :size], Q)
+        size = self.size
+        self.basis.rotate(Q)
+        self.GU[:, : self.size] = mixed(self.GU[:, :size], Q)
         self.projected[:, : self.size, : self.size] = Q.T @ self.projected[:, :size, :size] @ Q
         return Q
 
     def refresh(self) -> None:
         """Start again from the leading Ritz vectors, without the noise of earlier products."""
         best = self._ritz().span(slice(self.rank + self.block))
-        Z, self.size = self._basis()[0] @ np.linalg.qr(best)[0], 0
+        Z = self.basis.U @ np.linalg.qr(best)[0]
+        self.basis.truncate(0)
         self._add(Z)
 
     def certified(self, tol: float) -> tuple[Array, Array, Array, Array, Array]:
@@ -236,7 +237,7 @@ class Davidson:
                 f"gsvd did not converge: {self.H.name} is so ill-conditioned that rounding leaves "
                 f"only {self.size} independent directions. Lower rank, or add regularization."
             )
-        form, (U, HU, GU), ritz = self.form, self._basis(), self._ritz()
+        form, (U, HU, GU), ritz = self.form, self._columns(), self._ritz()
         v, w = np.hsplit(ritz.span(slice(self.rank)), 2)
         # The modes take M^-1 H v for their direction, so that the first equation holds exactly.
         Q, MQ, T = form.orthonormal_controls(embedded(self.M.solve(HU @ v), form.free))
@@ -248,11 +249,11 @@ class Davidson:
         # F' theta - sigma W = H^-1 R + gap. One new product with a mix of the columns tests R.
         R, moves = GU @ v - HU @ w, U @ w
         gap = moves - W[form.free] * sigma
-        H, mix = self._learnt(), self.rng.choice([-1.0, 1.0], (self.rank, 1))
+        cg, mix = self._recycled(), self.rng.choice([-1.0, 1.0], (self.rank, 1))
         surprise = self._misfit(theta @ mix, moves @ mix) - R @ mix
         doubt = self._norms(self._estimate(surprise / scale))[0]
         if doubt < CONFIRMED * tol:
-            residuals = self._norms(H.solve(R / scale) + gap / scale)
+            residuals = self._norms(cg.solve_roughly(R / scale, CERTAIN) + gap / scale)
             residuals = np.hypot(residuals, doubt / np.sqrt(self.rank))
         else:
             residuals = self.new_residuals(sigma, W, theta)
@@ -261,7 +262,7 @@ class Davidson:
     def new_residuals(self, sigma: Array, W: Array, theta: Array) -> Array:
         """Those of any modes, from new products."""
         R = self._misfit(theta, W[self.form.free] * sigma)
-        return self._norms(self._learnt().solve(R / as_divisor(sigma[0])))
+        return self._norms(self._recycled().solve_roughly(R / as_divisor(sigma[0]), CERTAIN))
 
     def _misfit(self, theta: Array, moves: Array) -> Array:
         """H (F' theta - moves)."""

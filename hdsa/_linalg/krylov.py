@@ -11,6 +11,7 @@ from .._runtime.rows import EPS, column_dots, column_norms
 from .._runtime.types import Array, Product
 
 Outcome = Literal["converged", "indefinite", "unfinished"]
+History = list[tuple[float, float]]  # r'z and p'Ap of each step of CG, for its first column
 
 TOLERANCE = 1e-12  # of a residual: well below any tolerance that a user can ask of the modes
 ROOT_TOLERANCE = 1e-6  # square roots only draw samples, whose own error is far larger
@@ -19,7 +20,13 @@ NEGATIVE = -1e-10  # a Ritz value below this share of the largest is not roundin
 
 
 def conjugate_gradients(
-    apply: Product, B: Array, precondition: Product, units: Array, tol: float, steps: int
+    apply: Product,
+    B: Array,
+    precondition: Product,
+    units: Array,
+    tol: float,
+    steps: int,
+    history: History | None = None,
 ) -> tuple[Array, Outcome]:
     """Run CG on each column of B, all in step.
 
@@ -43,6 +50,8 @@ def conjugate_gradients(
         P = Z - P * (column_dots(Z, AP) / curvature)  # this form bears an inexact preconditioner
         AP = apply(P)
         curvature = column_dots(P, AP)
+        if history is not None:
+            history.append((slope[0], curvature[0]))
         length = slope / np.where(curvature == 0, slope, abs(curvature))
         X[:, active] += P * length
         if (curvature <= 0).any():
@@ -55,13 +64,27 @@ def conjugate_gradients(
     return X * scale, "unfinished" if active.size else "converged"
 
 
+def lowest_ritz_value(history: History) -> float:
+    """The smallest eigenvalue of the preconditioned operator, as far as CG has seen it.
+
+    CG's coefficients are those of the Lanczos tridiagonal matrix (Saad 2003, Section 6.7.3).
+    """
+    slopes, curvatures = np.transpose(history)
+    pivots, ratios = curvatures / slopes, slopes[1:] / slopes[:-1]
+    diagonal = pivots + np.r_[0, ratios * pivots[:-1]]
+    beside = np.sqrt(ratios) * pivots[:-1]
+    lowest = eigh_tridiagonal(diagonal, beside, True, "i", (0, 0))[0]
+    return float(max(lowest, EPS * diagonal.max()))
+
+
 def solve(
     apply: Product, B: Array, name: str, units: Array, precondition: Product | None = None
 ) -> Array:
     """A^-1 B to a relative residual of TOLERANCE, or an error."""
     steps, precondition = most_steps(len(B)), precondition or jacobi(units)
     X, outcome = conjugate_gradients(apply, B, precondition, units, TOLERANCE, steps)
-    return finished(X, outcome, name, steps)
+    require_converged(outcome, name, len(B))
+    return X
 
 
 def most_steps(size: int) -> int:
@@ -69,16 +92,16 @@ def most_steps(size: int) -> int:
     return 2000 + 2 * rows.length(size)
 
 
-def finished(X: Array, outcome: Outcome, name: str, steps: int) -> Array:
-    """The solution, or the error that says why CG has not found it."""
+def require_converged(outcome: Outcome, name: str, size: int) -> None:
+    """Raise the error that says why CG has not found the solution."""
     if outcome == "indefinite":
         raise NotDefiniteError(name)
     if outcome == "unfinished":
         raise ConvergenceError(
-            f"CG on {name} did not converge in {steps} steps: it is singular or ill-conditioned. "
-            "Pass it as a matrix or through hdsa.inverse, or give a Hessian a preconditioner."
+            f"CG on {name} did not converge in {most_steps(size)} steps: it is singular or "
+            "ill-conditioned. Pass it as a matrix or through hdsa.inverse, or give a Hessian a "
+            "preconditioner."
         )
-    return X
 
 
 def jacobi(units: Array) -> Product:

@@ -1,6 +1,5 @@
 """Bounds on the control."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -9,6 +8,7 @@ import numpy as np
 from .._inputs import checks
 from .._inputs.containers import unpacked
 from .._runtime.collective import agreed
+from .._runtime.errors import warn
 from .._runtime.types import Array, Mask, Numbers
 
 Bounds: TypeAlias = Any  # None, a pair, or SciPy's Bounds
@@ -86,7 +86,7 @@ def _question_pairs(bounds: Bounds, lower: Array, upper: Array) -> None:
     is_pinned, is_scipys_style = lower == upper, isinstance(bounds[0], tuple)
     if is_pinned.all() or (is_pinned.any() and is_scipys_style) or (lower > upper).any():
         raise ValueError(f"{doubt} {UNAMBIGUOUS}")
-    warnings.warn(f"{doubt} The first is taken. {UNAMBIGUOUS}", stacklevel=2)
+    warn(f"{doubt} The first is taken. {UNAMBIGUOUS}", UserWarning)
 
 
 def _bound(value: Numbers, name: str, size: int, default: float) -> Array:

@@ -1,6 +1,5 @@
 """The result of `optimize`, and the sensitivity there."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from .._inputs import checks
 from .._runtime import rows
 from .._runtime.collective import collective
-from .._runtime.errors import warn_if_inaccurate
+from .._runtime.errors import warn, warn_if_inaccurate
 from .._runtime.types import Array, Mask
 from .._sensitivity import Response, Sensitivity
 from .bounds import Box
@@ -73,12 +72,12 @@ class Optimum(Solution):
         pressure = np.where(at.z == self._box.lower, at.gradient, -at.gradient)
         loose = held & ((pressure <= VANISHING * terms) | at.is_noise(pressure))
         if count := rows.count(loose):
-            warnings.warn(
+            warn(
                 f"Nothing presses {count} of the controls against the bound that they sit on "
                 f"({np.array2string(np.flatnonzero(loose), threshold=10)}): their multiplier "
                 "vanishes. The sensitivity holds them fixed, so it is only one-sided. It misses "
                 "discrepancies that would lift them off.",
-                stacklevel=4,
+                UserWarning,
             )
 
     def __repr__(self) -> str:
@@ -94,7 +93,7 @@ class OptimumSensitivity(Sensitivity):
     def __init__(self, at: Linearization, box: Box, solver: Response) -> None:
         self._hold(at.z, at.problem.mass, at.J_u, at.J_uu, at.J_zu, box.touches(at.z))
         self._response, self.bounds = solver, (box.lower, box.upper)
-        self.problem = at.problem.problem
+        self.at, self.box, self.problem = at, box, at.problem.problem
 
 
 def linearization_of(optimum: Optimum) -> Linearization:

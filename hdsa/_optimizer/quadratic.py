@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._linalg import krylov
-from .._linalg.learning import Learning
+from .._linalg.recycling import RecycledCG
 from .._linalg.subspace import embedded
 from .._runtime import rows
 from .._runtime.errors import ConvergenceError, NotDefiniteError
@@ -24,15 +24,15 @@ class Memory:
     """What CG has learnt about H. It serves while H stays the same, as in a quadratic problem."""
 
     def __init__(self) -> None:
-        self._last: tuple[Linearization, Mask, Learning] | None = None
+        self._last: tuple[Linearization, Mask, RecycledCG] | None = None
 
-    def hessian(self, at: Linearization, free: Mask) -> Learning:
+    def hessian(self, at: Linearization, free: Mask) -> RecycledCG:
         """H on the free controls."""
         if self._last is not None:
             old, was_free, H = self._last
             if rows.every(free == was_free) and at.has_hessian_of(old):
                 return H
-        self._last = at, free, Learning(by_products(at, free), CG_TOLERANCE)
+        self._last = at, free, RecycledCG(by_products(at, free))
         return self._last[2]
 
 
@@ -76,7 +76,7 @@ class Quadratic:
             part, outcome = H.iterate(load[free, None], self.error, CG_STEPS)
             has_fallback = outcome == "unfinished" and may_factorize(at, free)
             if outcome == "unfinished" and not has_fallback:  # it goes on from what it has learnt
-                part, outcome = H.iterate(load[free, None], self.error, krylov.most_steps(H.size))
+                part, outcome = H.iterate(load[free, None], self.error, krylov.most_steps(H.A.size))
             step = embedded(part, free)[:, 0]
             if not has_fallback:
                 return step, outcome == "converged"

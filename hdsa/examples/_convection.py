@@ -69,7 +69,9 @@ class ConvectionDiffusionReaction(QuadraticObjective):
         entries = (
             diffusion(x) if callable(diffusion) else [checks.scalar(diffusion, "diffusion")] * 2
         )
-        nu = checks.numbers([np.broadcast_to(entry, x[0].shape) for entry in entries], "diffusion")
+        nu = np.array(
+            [np.broadcast_to(checks.numbers(entry, "diffusion"), x[0].shape) for entry in entries]
+        )
         if nu.shape != x.shape or nu.min() <= 0:
             raise ValueError(
                 "diffusion must be positive: a number, or a function giving two fields."

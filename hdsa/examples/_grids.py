@@ -6,6 +6,7 @@ from math import ceil, sqrt
 import numpy as np
 from skfem import AbstractBasis, CellBasis, ElementTriP1
 
+from .._inputs.containers import unpacked
 from .._inputs.sampling import Sampler, subdivided
 from .._runtime.types import Array, Indices, Numbers
 
@@ -51,7 +52,7 @@ def checked(basis: AbstractBasis, values: Numbers, name: str) -> Array:
             f"basis has several components ({type(basis.elem).__name__}), but must be scalar. "
             "Take one from basis.split(values), or project one on a scalar basis."
         )
-    values = np.asarray(values)
+    values = unpacked(values, name)
     if values.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} must be real numbers, not {values.dtype}. "

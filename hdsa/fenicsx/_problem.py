@@ -267,12 +267,20 @@ def _parts(function: fem.Function) -> list[fem.Function]:
 
 
 def _on_the_nodes(function: fem.Function, name: str) -> fem.Function:
-    """XDMF holds values at the mesh's own nodes, or one for each cell."""
+    """XDMF holds values at the mesh's own nodes, or the mean of each cell."""
     mesh, element = function.function_space.mesh, function.function_space.ufl_element()
     degree = mesh.ufl_domain().ufl_coordinate_element().embedded_subdegree
     family = ("DG", 0) if element.discontinuous else ("Lagrange", degree)
     result = fem.Function(fem.functionspace(mesh, (*family, function.ufl_shape)), name=name)
-    result.interpolate(function)
+    if not element.discontinuous:
+        result.interpolate(function)
+        return result
+    v = ufl.TestFunction(result.function_space)
+    result.x.array[:] = 1
+    total, size = (
+        fem.assemble_vector(fem.form(ufl.inner(f, v) * ufl.dx)).array for f in (function, result)
+    )
+    result.x.array[:] = total / np.where(size > 0, size, 1)  # ghost cells have no size
     return result
 
 

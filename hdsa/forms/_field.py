@@ -8,12 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._inputs.containers import unpacked
+
 Traced: TypeAlias = jax.Array  # a value at a point, while JAX records the integrand
 DERIVATIVES = ("grad", "div", "curl", "hess", "grad3", "grad4", "grad5", "grad6")
 # scikit-fem's helpers expect two last axes: elements and quadrature points. Axes of length one
 # broadcast against anything, so mistakes in shapes show only in a rehearsal with other lengths.
 POINT = (1, 1)
 REHEARSAL = (11, 13)
+# JAX takes no lists or tables. For these functions a list is an array, and no shape or sequence.
+TAKE_LISTS = (np.einsum, np.interp, np.polyval, np.searchsorted, np.digitize, np.dot, np.cross)
 
 
 def traced(value: Any) -> Any:
@@ -32,6 +36,11 @@ def _call(function: Callable[..., Any], *arguments: Traced, **options: Any) -> A
     options = {name: traced(value) for name, value in options.items()}
     result = function(*traced(arguments), **options)
     return jax.tree.map(lambda leaf: Field(leaf) if isinstance(leaf, jax.Array) else leaf, result)
+
+
+def _as_array(value: Any) -> Any:
+    is_table = hasattr(value, "__array__") and not isinstance(value, jax.Array)
+    return unpacked(value, "an array") if is_table or isinstance(value, list | tuple) else value
 
 
 def _counterpart(name: str, module: Any = jnp) -> Any:
@@ -98,8 +107,9 @@ class Field:
     def __array_function__(self, function: Any, _: Any, arguments: Traced, options: Any) -> Any:
         if function in (np.shape, np.ndim):
             return getattr(self, function.__name__)
-        if function is np.einsum:  # as in dot([1, 0], grad(u)); JAX takes no lists
-            arguments = [np.array(x) if isinstance(x, list | tuple) else x for x in arguments]
+        if function in TAKE_LISTS:
+            arguments = [_as_array(x) for x in arguments]
+            options = {k: _as_array(x) if k in ("xp", "fp") else x for k, x in options.items()}
         module = jnp.linalg if function.__module__ == "numpy.linalg" else jnp
         return _call(_counterpart(function.__name__, module), *arguments, **options)
 

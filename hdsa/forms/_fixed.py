@@ -1,6 +1,5 @@
 """The unknowns with given values."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +11,7 @@ from skfem.quadrature import get_quadrature
 
 from .._inputs import checks
 from .._inputs.containers import unpacked
+from .._runtime.errors import warn
 from .._runtime.types import Array, Indices, Mask, Matrix
 from ._mesh import Facets
 from ._points import scalar_parts
@@ -52,10 +52,10 @@ def listed_unknowns(basis: CellBasis, fixed: DofsView) -> Indices:
         return fixed.flatten()
     if isinstance(fixed, dict):
         if fixed and all(isinstance(each, int | np.integer) for each in [*fixed, *fixed.values()]):
-            warnings.warn(
+            warn(
                 f"fixed is {fixed!r:.60}, whose keys count as labels and whose values as the "
                 "unknowns to fix. To hold unknowns at values, pass the lists fixed and values.",
-                stacklevel=2,
+                UserWarning,
             )
         fixed = list(fixed.values())
     if isinstance(fixed, list | tuple) and not all(map(np.isscalar, fixed)):

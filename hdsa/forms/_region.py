@@ -13,7 +13,7 @@ from .._runtime.errors import warn
 from .._runtime.types import Array, Indices
 from ._control import Distributed, Parameters, on_points_of, require_same_mesh
 from ._mesh import WITHOUT_REPEATS, Facets, first_copies
-from ._mesh_checks import check_mesh, has_wrong_rule
+from ._mesh_checks import has_wrong_rule
 from ._space import Space, given, space_of
 
 
@@ -30,15 +30,13 @@ class Region:
         data: dict[str, object],
         changing: list[dict[str, object]],
     ) -> None:
-        if isinstance(basis, CellBasis):
-            check_mesh(basis.mesh, "state_basis")
-            if has_wrong_rule(basis):
-                warn(
-                    "The quadrature of state_basis misses the volume of its wedges, as that of "
-                    "scikit-fem does by half, so all integrals are wrong. Use mesh.to_meshtet(), "
-                    "or pass Basis(..., quadrature=(X, W)) with weights that sum to 1/2.",
-                    UserWarning,
-                )
+        if isinstance(basis, CellBasis) and has_wrong_rule(basis):
+            warn(
+                "The quadrature of state_basis misses the volume of its wedges, as that of "
+                "scikit-fem does by half, so all integrals are wrong. Use mesh.to_meshtet(), "
+                "or pass Basis(..., quadrature=(X, W)) with weights that sum to 1/2.",
+                UserWarning,
+            )
         self.basis, self.dx = basis, basis.dx
         self.state, self.control = space_of(basis), control.space(basis)
         self._control, self.x = control, np.asarray(basis.global_coordinates())

@@ -3,7 +3,6 @@
 An integrand has up to three variables: the state U, the control Z and the PREVIOUS state.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence, ValuesView
 from typing import Any, TypeAlias
 
@@ -15,6 +14,7 @@ from skfem import CellBasis
 from .._inputs import checks
 from .._inputs.containers import unpacked
 from .._runtime import memory
+from .._runtime.errors import warn
 from .._runtime.rows import EPS
 from .._runtime.types import Array, Matrix, Numbers
 from ._control import Distributed, Parameters
@@ -164,11 +164,11 @@ def _rounding(times: Numbers, name: str, lengths: Array) -> float:
         return 0.0
     rounding = float(np.spacing(abs(stored).max())) / 2
     if stored.itemsize < 8 and rounding > 0.1 * np.median(lengths):
-        warnings.warn(
+        warn(
             f"{name} are stored as {stored.dtype}, which may have moved them by {rounding:.2g}, "
             f"and a step is {np.median(lengths):.2g} long. Read them as float64, or count time "
             "from the start of the record.",
-            stacklevel=2,
+            UserWarning,
         )
     return rounding
 
@@ -210,10 +210,10 @@ def _at_time(function: Callable[..., object], t: float, name: str) -> Callable[[
             raise TypeError(f"{name} must be a function of (x, t): {error}.") from error
         leaves = jax.tree.leaves(result)
         if any(isinstance(leaf, jax.Array) and leaf.dtype == np.float32 for leaf in leaves):
-            warnings.warn(
+            warn(
                 f"{name} computes in float32, so t and the result keep 7 digits. An array of "
                 "jax.numpy made outside the function is float32: make it with NumPy.",
-                stacklevel=2,
+                UserWarning,
             )
         return result
 

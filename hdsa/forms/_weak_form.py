@@ -22,6 +22,7 @@ from ._integral import Integral
 from ._integrand import Formula, own_settings
 from ._jumps import jump_stiffness
 from ._mesh import distinct_cells
+from ._mesh_checks import check_mesh
 from ._model import Model, summed
 from ._points import scalar_parts
 from ._region import Region, cell_basis, facet_basis
@@ -132,6 +133,7 @@ class WeakForm(Marching):
             )
         if objective is boundary_objective is observations is final_objective is None:
             raise ValueError("Pass an objective, a boundary_objective or observations.")
+        check_mesh(state_basis.mesh, "state_basis")
         self._control = control = control_of(control_basis, state_basis.mesh)
         self.state_basis, self.control_basis, self.control_dofs = (
             state_basis,
@@ -304,7 +306,7 @@ class WeakForm(Marching):
     def plot(self, result: Result) -> "Figure":
         """Draw an Optimum, Modes, Risk, Discrepancy or Update, and return matplotlib's figure.
 
-        A mode shows its error of the state beside its move of the control.
+        A mode shows its discrepancy's value, its slope where that matters, and its move.
         """
         from ._plot import plot  # matplotlib is slow to import
 

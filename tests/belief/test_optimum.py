@@ -79,9 +79,10 @@ def test_a_missing_attribute_is_named():
         hdsa.smooth_weights(optimum, state_stiffness=None, size=1, reach=1)
     with pytest.raises(ValueError, match="duration needs"):
         hdsa.smooth_weights(optimum, state_stiffness=None, size=1, duration=1)
+    hdsa.smooth_weights(optimum, state_stiffness=None, size=1, reach=1, control_stiffness=None)
     del optimum.problem.state_mass
     with pytest.raises(ValueError, match="no attribute state_mass"):
-        hdsa.update(optimum, weights, optimum.control, optimum.state)
+        hdsa.update(optimum, weights, optimum.control, optimum.state, noise=1)
     with pytest.raises(TypeError, match="Pass state_mass"):
         hdsa.smooth_weights(optimum.sensitivity(), size=1, length=1)
 

@@ -16,6 +16,8 @@ from hdsa.examples import ConvectionDiffusionReaction
 from support.dense import Dense, distance, random_definite
 
 NOISE = 0.3
+# Random runs lie far from the optimum. These tests are of the linear theory alone.
+pytestmark = pytest.mark.filterwarnings("ignore:The samples are of first order")
 
 
 def runs(toy, count, seed=0):

@@ -8,7 +8,7 @@ from problems import PROBLEMS, Rescaled, Subsurface, mother
 
 import hdsa
 from hdsa._eigen import davidson
-from hdsa._linalg import learning, lu, operators
+from hdsa._linalg import lu, operators, recycling
 from hdsa._optimizer.reduced import Linearization
 from hdsa.examples import ConvectionDiffusionReaction
 from support import large
@@ -90,7 +90,7 @@ class TestCounts:
 @pytest.mark.parametrize("case", ["subsurface"], indirect=True)
 def test_the_risk_with_the_memory_of_a_huge_problem(case, monkeypatch):
     problem, optimum, weights, _, before = case
-    monkeypatch.setattr(learning, "NUMBERS", 0)
+    monkeypatch.setattr(recycling, "NUMBERS", 0)
     model = Counted(problem, optimum)
     risk, exact = (hdsa.risk(s, weights, rng=0) for s in (model.sensitivity, optimum.sensitivity()))
     assert model.solves <= before / 50
@@ -157,22 +157,22 @@ def test_an_exact_preconditioner_costs_no_more_than_an_inverse():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_cg_finishes_when_the_stiff_directions_do_not_fit_in_its_memory(seed, monkeypatch):
-    monkeypatch.setattr(learning, "NUMBERS", 0)
+    monkeypatch.setattr(recycling, "NUMBERS", 0)
     rng, n = np.random.default_rng(seed), 600
     Q = np.linalg.qr(rng.standard_normal((n, n)))[0]
     values = 1e-10 + np.pad(1 / np.arange(1, 60) ** 2, (0, n - 59))
     H = Q * values @ Q.T
-    solver = learning.Learning(operators.Definite(lambda X: H @ X, "H", np.ones((n, 1))), 1e-3)
+    solver = recycling.RecycledCG(operators.Definite(lambda X: H @ X, "H", np.ones((n, 1))))
     for B in rng.standard_normal((3, n, 16)):
-        assert distance(solver.solve(B), Q / values @ Q.T @ B) < 3e-3
+        assert distance(solver.solve(B, 1e-3, np.ones((n, 1))), Q / values @ Q.T @ B) < 3e-3
 
 
 def test_the_fallback_to_plain_cg_does_not_trust_a_small_residual(monkeypatch):
     """The soft directions hold half of the solution, and a millionth of the load."""
-    monkeypatch.setattr(learning, "DIVERGED", 0)
+    monkeypatch.setattr(recycling, "DIVERGED", 0)
     H, X = np.diag(np.repeat([1, 1e-6], 20)), np.ones((40, 1))
-    solver = learning.Learning(operators.Definite(lambda X: H @ X, "H", np.ones((40, 1))), 1e-3)
-    assert distance(solver.solve(H @ X), X) < 1e-3
+    solver = recycling.RecycledCG(operators.Definite(lambda X: H @ X, "H", np.ones((40, 1))))
+    assert distance(solver.solve(H @ X, 1e-3, X), X) < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -191,7 +191,7 @@ def test_restarts_with_the_memory_of_a_huge_problem(monkeypatch):
     optimum, weights = hdsa.optimize(problem, hessian="factor"), hdsa.Weights(L, precision)
     least = davidson.capacity(10**9, 4, 5)
     monkeypatch.setattr(davidson, "capacity", lambda *_: least)
-    monkeypatch.setattr(learning, "NUMBERS", 0)
+    monkeypatch.setattr(recycling, "NUMBERS", 0)
     modes = hdsa.gsvd(Counted(problem, optimum).sensitivity, weights, 4, rng=0)
     exact = hdsa.gsvd(optimum, weights, 4, tol=1e-9, rng=1)
     assert modes.products["S"] > least

@@ -157,3 +157,15 @@ def test_a_rule_for_derivatives_is_recorded_with_the_integrand(kind):
 def test_functions_of_jax_take_a_field(function, expected):
     problem = build(objective=lambda u, z, w: function(u))
     assert problem.objective(np.full(3, 2.0), [0]) == pytest.approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize("kind", [list, tuple, pd.Series])
+def test_a_table_in_an_integrand(kind):
+    problem = build(objective=lambda u, z, w: np.interp(u, kind([0, 4]), fp=kind([1, 3])))
+    assert problem.objective(np.ones(3), [0]) == pytest.approx(1.5)
+
+
+def test_a_component_of_data_may_be_a_number_of_jax():
+    data = {"a": lambda x: [jnp.sqrt(4.0), x[0]]}
+    problem = build(objective=lambda u, z, w: w.a[0] * w.a[1], data=data)
+    assert problem.objective(np.ones(3), [0]) == pytest.approx(1)

@@ -121,7 +121,8 @@ def test_update_holds_the_active_controls_and_warns_of_crossing(poisson):
     with pytest.warns(UserWarning, match="across their bounds"):
         update = hdsa.update(sensitivity, weights, z, -optimum.state, problem.state_mass, 1e-12)
     assert np.array_equal(update.control[held], z[held]) and (update.control != z).any()
-    assert (update.sample(3, rng=0)[held] == z[held, None]).all()
+    with pytest.warns(UserWarning, match="across their bounds"):
+        assert (update.sample(3, rng=0)[held] == z[held, None]).all()
 
 
 def test_all_ways_to_state_bounds_agree():

@@ -1,0 +1,217 @@
+"""Conjugate gradients that recycle their directions, and so get faster with every solve."""
+
+import numpy as np
+
+from .._runtime import rows
+from .._runtime.errors import ACCURACY, HOPELESS, ConvergenceError, warn
+from .._runtime.rows import EPS, column_dots, column_norms, inner, mixed
+from .._runtime.types import Array
+from . import krylov
+from .conjugate import ConjugateBasis
+from .krylov import History, Outcome
+from .operators import Definite
+
+MOST = 1500  # directions; with more, projecting on them costs far more than a product
+NUMBERS = 2**22  # that the directions may hold; beyond this they cost more time than they save
+RECENT = 32  # places that keep the latest directions once all others are taken
+DIVERGED = 1e8  # a residual grows by at most the root of the condition number
+PATIENCE = 50  # steps in which a residual must halve, once directions are being dropped
+REFRESH = 4  # steps between projections on the whole basis
+QUICK = 3  # steps; a solve that takes k times as many shows a condition number of about k^2
+ROUGH = 0.03  # the error of a solve that only measures or mends another error
+UNSEEN = 1e-3  # about the chance that `explore` misses an eigenvalue
+
+
+class RecycledCG:
+    """Block CG with deflation, for many solves with an operator A that is known by its products.
+
+    All search directions are kept in a `ConjugateBasis`. Within their span, A^-1 is then known
+    exactly, and CG has only the rest to find. That deflates the large eigenvalues by which a
+    Hessian differs from its regularization. See Saad, Yeung, Erhel and Guyomarc'h (2000).
+
+    Parameters
+    ----------
+    A : Definite
+    start : ConjugateBasis, optional
+        Directions that were found elsewhere. The first of them are copied.
+    """
+
+    def __init__(self, A: Definite, start: ConjugateBasis | None = None) -> None:
+        self.A, self._dimension = A, rows.length(A.size)
+        most = int(np.clip(NUMBERS // self._dimension, 2 * RECENT, MOST))
+        self.basis = ConjugateBasis(A, min(self._dimension, most), RECENT)
+        self._lowest: float | None = None  # eigenvalue of the preconditioned and deflated A
+        if start is not None:
+            self.basis.append(start.U[:, :most], start.AU[:, :most])
+            self.basis.longest_step = start.longest_step
+
+    def solve(self, B: Array, error: float, norm_units: Array) -> Array:
+        """A^-1 B, with a bound on the relative error of each column, or an exception.
+
+        The error is measured both in the norm of A, and in the Euclidean norm of x / `norm_units`.
+        A residual r leaves an error of at most r'Pr / lambda in the square of the first, where P is
+        the preconditioner and lambda the smallest eigenvalue of PA. The second takes P r / lambda
+        for the error.
+        """
+        if not rows.some(B):
+            return np.zeros(B.shape)
+        X, allowed = self._to_the_end(B, error, norm_units), max(ACCURACY, 2 * error)
+        if self._error_by_noise(B, X, norm_units, allowed) <= allowed:
+            return X
+        X += self._to_the_end(B - self.A.product(X), ROUGH, norm_units)  # iterative refinement
+        doubt = self._error_by_noise(B, X, norm_units, allowed)
+        message = (
+            f"{self.A.name} is so ill-conditioned that the errors of its products change a solve "
+            f"by {doubt:.0e}, relatively. Regularize, or tighten inner solves."
+        )
+        if doubt > HOPELESS:
+            raise ConvergenceError(message)
+        if doubt > allowed:
+            warn(message, UserWarning)
+        return X
+
+    def _error_by_noise(self, B: Array, X: Array, norm_units: Array, allowed: float) -> float:
+        """The relative error of a mix of the solutions X, or a bound on it that is `allowed`.
+
+        CG only updates its residuals, which hides the noise of the products. A new one shows it.
+        """
+        sizes = column_norms(X / norm_units)[:, None]
+        mix = np.cos(np.arange(len(sizes)))[:, None] / np.where(sizes > 0, sizes, np.inf)
+        R, size = B @ mix - self.A.product(X @ mix), rows.norm(X @ mix / norm_units)
+        bound = rows.norm(self.estimate(R, 1 / self._lowest_eigenvalue()) / norm_units)
+        if bound > allowed * size:
+            bound = rows.norm(self._to_the_end(R, ROUGH, norm_units) / norm_units)
+        return bound / rows.as_divisor(size)
+
+    def solve_roughly(self, B: Array, error: float) -> Array:
+        """A^-1 B, with an error that is only estimated, from the steps that CG has taken."""
+        return self._to_the_end(B, error, None)
+
+    def estimate(self, R: Array, step: float | None = None) -> Array:
+        """About A^-1 R, without a product: exact on the basis, and a preconditioned step beside."""
+        basis = self.basis
+        along = inner(basis.U, R)
+        Z = basis.deflated(basis.preconditioned(R - mixed(basis.AU, along)))
+        return mixed(basis.U, along) + (basis.longest_step if step is None else step) * Z
+
+    def explore(self) -> Outcome:
+        """Solve with noise, to find the smallest eigenvalue and whether A is definite.
+
+        A right-hand side may hold so little of a flat direction that CG never sees it, although
+        that direction makes up most of the solution. Noise holds about n^-1/2 of every direction,
+        so CG has seen them all once its residual is well below that.
+        """
+        history: History = []
+        self._forget_recent()
+        noise, error = rows.probes(self.A.size) / self.A.units, UNSEEN / np.sqrt(self._dimension)
+        _, outcome = self.iterate(noise, error, krylov.most_steps(self.A.size), history=history)
+        if outcome == "converged":
+            self._lowest = 1 / rows.as_divisor(self.basis.longest_step)
+            if history:
+                self._lowest = krylov.lowest_ritz_value(history)
+        return outcome
+
+    def _lowest_eigenvalue(self) -> float:
+        if self._lowest is None:
+            krylov.require_converged(self.explore(), self.A.name, self.A.size)
+        assert self._lowest is not None
+        return self._lowest
+
+    def _to_the_end(self, B: Array, error: float, norm_units: Array | None) -> Array:
+        parts = []
+        for part in np.array_split(B, -(-B.shape[1] // RECENT), axis=1):
+            X, outcome = self.iterate(part, error, krylov.most_steps(self.A.size), norm_units)
+            krylov.require_converged(outcome, self.A.name, self.A.size)
+            parts.append(X)
+        return np.hstack(parts)
+
+    def iterate(
+        self,
+        B: Array,
+        error: float,
+        steps: int,
+        norm_units: Array | None = None,
+        history: History | None = None,
+    ) -> tuple[Array, Outcome]:
+        """Take at most so many steps. With `norm_units`, the error is bounded as in `solve`.
+
+        At negative curvature it takes a last step as if the curvature were positive, so that for
+        a Newton method the result still points downhill.
+        """
+        basis, units = self.basis, self.A.units
+        lowest = 1.0 if norm_units is None else self._lowest_eigenvalue()
+        B = np.asfortranarray(B)  # so that work on a few long columns runs along them
+        sizes = rows.largest(abs(units * B), axis=0)
+        result, active = np.zeros(B.shape, order="F"), np.flatnonzero(sizes)
+        R = B[:, active] / sizes[active]
+        X, first, energies = np.zeros_like(R), column_norms(units * R), np.zeros(len(active))
+        D, AD, best, waited = basis.U, basis.AU, np.inf, 0
+        for step in range(steps + 1):
+            if not active.size:
+                break
+            along = inner(D, R)
+            X, R = X + mixed(D, along), R - mixed(AD, along)
+            energies += np.sum(along**2, axis=0)  # x'Ax
+            if step == 0 and active.size > 1:
+                self._forget_recent()
+            Z = np.asfortranarray(basis.preconditioned(R))
+            slopes, Z = column_dots(R, Z), basis.deflated(Z)
+            rest = basis.longest_step * Z if norm_units is None else 0  # a guess, without a bound
+            result[:, active] = (X + rest) * sizes[active]
+            residuals = column_norms(units * R) / first
+            worst = residuals.max()
+            best, waited = (worst, 0) if worst < best / 2 else (best, waited + 1)
+            if worst > DIVERGED or (waited > PATIENCE and basis.appended > basis.capacity):
+                return self._without_recycling(B, steps, history)
+            if norm_units is None:  # the slower CG has been, the more a small residual may hide
+                allowed = max(error / max(1, step / QUICK) ** 2, EPS) * column_norms(X / units)
+                going = (residuals > error) | (
+                    basis.longest_step * column_norms(Z / units) > allowed
+                )
+            else:
+                going = (slopes / lowest > error**2 * energies) | (
+                    column_norms(Z / norm_units) / lowest > error * column_norms(X / norm_units)
+                )
+            active, first, slopes = active[going], first[going], slopes[going]
+            energies = energies[going]
+            X, R, Z = X[:, going], R[:, going], Z[:, going]
+            if not active.size or step == steps:
+                break
+            if basis.size == self._dimension:  # all is known, and steps only refine
+                D, AD = basis.U, basis.AU
+                continue
+            new = basis.directions(Z, self.A.product, self._dimension - basis.size)
+            if not new.is_definite:
+                result[:, active] = (X + mixed(new.D, inner(new.D, R))) * sizes[active]
+                return result, "indefinite"
+            curvatures = basis.note_steps(slopes, Z, new.AD)
+            if self._lowest is not None:  # a longer step is an artefact of rounding
+                basis.longest_step = min(basis.longest_step, 1 / self._lowest)
+            if history is not None and curvatures[0] > 0:
+                history.append((slopes[0], curvatures[0]))
+            basis.append(new.D, new.AD)
+            # Rounding brings old directions back into the residual, slowly.
+            is_due = step % REFRESH == REFRESH - 1 or new.D.shape[1] < Z.shape[1]
+            D, AD = (basis.U, basis.AU) if is_due else (new.D, new.AD)
+        return result, "unfinished" if active.size else "converged"
+
+    def _without_recycling(
+        self, B: Array, steps: int, history: History | None
+    ) -> tuple[Array, Outcome]:
+        """Noisy products have spoilt the basis, or it is too small. Plain CG bears both.
+
+        It sees only the residual, which may hide a large error, so it goes to all digits.
+        """
+        self.basis.truncate(0)
+        self._lowest = None
+        if history is not None:
+            history.clear()
+        A, precondition = self.A, self.basis.preconditioned
+        return krylov.conjugate_gradients(
+            A.product, B, precondition, A.units, krylov.TOLERANCE, steps, history
+        )
+
+    def _forget_recent(self) -> None:
+        """Block CG slows down if directions of another solve are dropped while it runs."""
+        if self.basis.capacity < self._dimension:
+            self.basis.truncate(self.basis.capacity - RECENT)
