@@ -16,9 +16,9 @@ Only the names exported here and by modules without a leading underscore are pub
 """
 
 from . import kronecker
-from ._belief.risk import Risk, risk
-from ._belief.smooth_weights import smooth_weights
-from ._belief.update import Update, update
+from ._bayes.risk import Risk, risk
+from ._bayes.smooth_weights import smooth_weights
+from ._bayes.update import Update, update
 from ._discrepancy import Discrepancy
 from ._eigen.gsvd import gsvd
 from ._eigen.randomized_gsvd import randomized_gsvd

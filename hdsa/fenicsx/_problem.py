@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, io
 
-from .._belief.views import Result, views
+from .._bayes.views import Result, views
 from .._inputs import checks
 from .._inputs.spread import Spread
 from .._optimizer.problem import Problem

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 from skfem import AbstractBasis, FacetBasis
 
-from .._belief.views import View
+from .._bayes.views import View
 from .._inputs.sampling import Sampler, has_both_signs, off_corners, subdivided
 from .._runtime.types import Array, Indices
 from ._mesh import distinct_cells, facet_corners, for_new_points

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from skfem import AbstractBasis, CellBasis, ElementComposite
 
-from .._belief.views import Result, views
+from .._bayes.views import Result, views
 from .._inputs import checks
 from .._optimizer.problem import Marching
 from .._runtime.types import Array, Indices, Matrix, Numbers

@@ -13,7 +13,7 @@ from skfem import AbstractBasis, FacetBasis, Mesh
 from skfem.quadrature import get_quadrature
 from skfem.refdom import RefLine, RefTri, RefWedge
 
-from .._belief.views import View
+from .._bayes.views import View
 from .._inputs.sampling import Sampler, off_corners
 from .._runtime.types import Array, Indices
 from ._mesh import distinct_cells, facet_corners, for_new_points, is_discontinuous

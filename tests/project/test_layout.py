@@ -15,8 +15,8 @@ PAPER = sorted((ROOT / "hdsa").glob("*.py"))
 USERS = sorted([*(ROOT / "notebooks").rglob("*.py"), *(ROOT / "benchmarks").glob("*.py")])
 ROOMS = ["_runtime", "_inputs", "_linalg", "paper", "_optimizer"]  # each may import those before it
 MAY_IMPORT = {room: set(ROOMS[:place]) for place, room in enumerate(ROOMS)}
-MAY_IMPORT |= dict.fromkeys(["_eigen", "_belief", "examples"], set(ROOMS))
-MAY_IMPORT |= dict.fromkeys(["forms", "fenicsx"], {*ROOMS, "_belief"})
+MAY_IMPORT |= dict.fromkeys(["_eigen", "_bayes", "examples"], set(ROOMS))
+MAY_IMPORT |= dict.fromkeys(["forms", "fenicsx"], {*ROOMS, "_bayes"})
 
 
 def label(path):

@@ -149,7 +149,7 @@ def _correction(sensitivity: Sensitivity) -> Discrepancy | None:
 
 def _warn_if_outside(Z: Array, sensitivity: Sensitivity, what: str) -> bool:
     lower, upper = (bound[:, None] for bound in sensitivity.bounds)
-    outside = rows.count(((lower > Z) | (upper < Z)).any(axis=1))
+    outside = rows.count(np.sum((lower > Z) | (upper < Z), axis=1))
     if outside:
         warn(
             f"First order takes {outside} of {rows.length(len(Z))} controls of the {what} across "

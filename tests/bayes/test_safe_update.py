@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from problems import Semilinear, membrane
 
 import hdsa
-from hdsa._belief.conditioning import NUGGETS
+from hdsa._bayes.conditioning import NUGGETS
 from support.dense import Dense, distance
 
 pytestmark = pytest.mark.filterwarnings("ignore:The samples are of first order")

@@ -1,1 +1,0 @@
-"""What the user believes of the model's error: smooth weights, the risk and the update."""
