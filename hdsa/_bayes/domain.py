@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import checks
-from .._inputs.spread import adopted, as_sparse
+from .._inputs.distributed import adopted, as_sparse
 from .._linalg.operators import DefiniteMatrix
 from .._linalg.sharing import are_equal
 from .._optimizer.reduced import Linearization
@@ -98,7 +98,7 @@ class Domain:
         """The volume of each field."""
         fields, ones = self.fields, np.ones(self.mass.size)
         if volume is not None:
-            return fields.sums(fields.spread(volume, "volume")) / fields.sums(ones)
+            return fields.sums(fields.broadcast(volume, "volume")) / fields.sums(ones)
         if shares is not None:
             return fields.sums(shares)
         if (fields.sums(ones * self._tilts(ones)) > BOUNDARY_ROWS * fields.sums(ones)).any():

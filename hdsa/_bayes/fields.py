@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._cholqr import cholqr
 from .._inputs import checks
-from .._inputs.spread import Spread
+from .._inputs.distributed import DistributedMatrix
 from .._linalg.operators import DefiniteMatrix
 from .._linalg.subspace import restricted
 from .._runtime import rows
@@ -43,7 +43,7 @@ class Fields:
 
         The graph of PETSc's matrices is not searched. They have one field, or the `components`.
         """
-        if isinstance(mass, Spread):
+        if isinstance(mass, DistributedMatrix):
             self.labels = np.zeros(mass.shape[0], int) if components is None else components
             self.count, self.is_loose = len(self.sums(np.zeros(len(self.labels)))), self.labels < 0
         else:
@@ -72,7 +72,7 @@ class Fields:
         """The sum of (m,) values over each field."""
         return sums(self.labels, values)
 
-    def spread(self, value: Numbers, name: str, or_zero: bool = False) -> Array:
+    def broadcast(self, value: Numbers, name: str, or_zero: bool = False) -> Array:
         """A positive value for each unknown: from one for all, for each field, or for each."""
         values, size = checks.vector(value, name), len(self.labels)
         lowest = rows.smallest(values)

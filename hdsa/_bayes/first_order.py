@@ -36,22 +36,22 @@ class RiskCheck:
         self.cut += _square(self.sensitivity, moves - _within_bounds(self.sensitivity, moves))
         self.draws += moves.shape[1]
 
-    def warn(self, draws: list[Discrepancy], moves: Array, pushes: Array) -> None:
-        """`pushes` are the changes of the gradient by which the `draws` cause their `moves`."""
-        if finding := self._finding(draws[:TESTED], moves[:, :TESTED], pushes[:, :TESTED]):
+    def warn(self, draws: list[Discrepancy], moves: Array, perturbations: Array) -> None:
+        """`perturbations` are the changes of the gradient by which the `draws` cause their `moves`."""
+        if finding := self._finding(draws[:TESTED], moves[:, :TESTED], perturbations[:, :TESTED]):
             warn(
                 f"The risk is of first order, but typical draws {finding}. Lower size, or optimize "
                 "with each of risk.draws to see the true moves.",
                 UserWarning,
             )
 
-    def _finding(self, draws: list[Discrepancy], moves: Array, pushes: Array) -> str | None:
+    def _finding(self, draws: list[Discrepancy], moves: Array, perturbations: Array) -> str | None:
         sensitivity, at = self.sensitivity, self.at
         if self.cut > MISSED**2 * self.moved:
             share = np.sqrt(self.cut / self.moved)
             return f"reach a bound, which cuts off {100 * share:.0f} % of their moves"
         steps = _within_bounds(sensitivity, moves)
-        expected = at.gradient[:, None] + pushes + at.hessian(steps)
+        expected = at.gradient[:, None] + perturbations + at.hessian(steps)
         lifted = _square(sensitivity, self._lifts(expected)) / len(draws)
         if lifted > MISSED**2 * self.moved / self.draws:
             return "lift controls off the bound that they sit on"
@@ -94,8 +94,8 @@ def check_samples(
     """
     z, g = sensitivity.control, sensitivity.objective_gradient
     theta = np.transpose([np.r_[draw(z), draw.derivative_transposed(g)] for draw in draws])
-    scatter, pushes = moves_and_pushes(sensitivity, theta)
-    spreads = np.array([_square(sensitivity, scatter), -column_dots(scatter, pushes).sum()])
+    scatter, perturbations = moves_and_pushes(sensitivity, theta)
+    spreads = np.array([_square(sensitivity, scatter), -column_dots(scatter, perturbations).sum()])
     steps, draws = move[:, None] + scatter, [combined(mean, draw) for draw in draws]
     if not spreads.all():
         return
@@ -115,8 +115,8 @@ def check_samples(
             found = np.inf
     else:  # without the model, one second-order term is known: how delta changes along the move
         changes = np.transpose([d.derivative(step) for d, step in zip(draws, steps.T, strict=True)])
-        miss, pushes = moves_and_pushes(sensitivity, np.vstack([changes, 0 * steps]))
-        found = ratio(miss, -pushes)
+        miss, perturbations = moves_and_pushes(sensitivity, np.vstack([changes, 0 * steps]))
+        found = ratio(miss, -perturbations)
     if found > 1:
         how = (
             f"by {found:.2g} times their spread"

@@ -117,15 +117,15 @@ def risk(
             values = L.inverse_root(rows.noise(rng, m, width))
             slopes = np.sqrt(g_L_inv_g) * precision.draw(width, rng)
             theta, batch = np.vstack([values, slopes]), slice(start, start + width)
-            moves, pushes = moves_and_pushes(sensitivity, theta)
+            moves, perturbations = moves_and_pushes(sensitivity, theta)
             squares[batch] = column_dots(moves, M_z.apply(moves))
-            losses[batch] = -column_dots(moves, pushes) / 2
+            losses[batch] = -column_dots(moves, perturbations) / 2
             by_slope -= column_dots(moves, slopes).sum() / 2  # the cross term has mean zero
             variance += np.sum(moves**2, axis=1) / samples
             if start == 0:
                 u_0, kept = L_inv_g / as_divisor(g_L_inv_g), range(min(KEPT, width))
                 draws = [Discrepancy(z, values[:, i], u_0, slopes[:, [i]]) for i in kept]
-                first = moves[:, kept], pushes[:, kept]
+                first = moves[:, kept], perturbations[:, kept]
             if test is not None:
                 test.add(moves)
             bar.update(width)

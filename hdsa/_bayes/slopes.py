@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._inputs.spread import as_sparse, scaled
+from .._inputs.distributed import as_sparse, scaled
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._optimizer.reduced import Linearization
 from .._runtime import rows

@@ -136,7 +136,7 @@ def smooth_weights(
 
 def _sizes(size: Numbers | None, run: Run | None, domain: Domain, free: Mask) -> Array:
     if size is not None:
-        return domain.fields.spread(size, "size")
+        return domain.fields.broadcast(size, "size")
     if run is None:
         raise ValueError(
             "Pass size, the typical error of the state in its own unit, or like, the difference "
@@ -147,7 +147,7 @@ def _sizes(size: Numbers | None, run: Run | None, domain: Domain, free: Mask) ->
 
 def _lengths(length: Numbers | None, run: Run | None, domain: Domain, free: Mask) -> Array:
     if length is not None or not domain.has_extent:
-        lengths = domain.fields.spread(0 if length is None else length, "length", or_zero=True)
+        lengths = domain.fields.broadcast(0 if length is None else length, "length", or_zero=True)
     elif run is not None:
         lengths = run.lengths(free)
     else:

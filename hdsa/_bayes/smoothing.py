@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .._inputs.spread import Spread, scaled
+from .._inputs.distributed import DistributedMatrix, scaled
 from .._linalg import krylov
 from .._linalg.cholesky import cholesky
 from .._linalg.lu import LU
@@ -27,7 +27,7 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
         return lambda D: factors.solve(M.apply(D))
     if M.matrix is not None and isinstance(L, WeightInTime):
         return _by_cg(L, M, ratio, _nearly_solve_in_time(L, M.matrix, ratio))
-    if isinstance(M.matrix, Spread) and isinstance(L, Squared):
+    if isinstance(M.matrix, DistributedMatrix) and isinstance(L, Squared):
         return _by_cg(L, M, ratio, _nearly_solve(L, M.matrix, ratio))
     if M.matrix is not None and isinstance(L, Squared):
         return _squared_smoother(L.A, L.M.matrix, sp.csr_array(M.matrix) / (ratio * L.factor))

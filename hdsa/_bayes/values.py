@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs.spread import plus_diagonal, scaled
+from .._inputs.distributed import plus_diagonal, scaled
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.squared import Squared
 from .._runtime.types import Array, Mask, Matrix, Product

@@ -13,9 +13,9 @@ from .._randomized import as_modes, triplets
 from .._runtime import memory
 from .._runtime.collective import collective
 from .._runtime.errors import ConvergenceError
+from .._runtime.pool import WorkerPool
 from .._runtime.progress import progress_bar
 from .._runtime.rows import EPS, as_divisor, column_dots, inner
-from .._runtime.team import Team
 from .._runtime.types import Array, Communicator, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
@@ -78,16 +78,16 @@ def gsvd(
     subspace. Otherwise block Davidson does, without accurate solves with H. Squaring
     costs digits, so the triplets are extracted without it. New products confirm their residuals.
     """
-    with Team(comm, threads) as team:
+    with WorkerPool(comm, threads) as pool:
         sensitivity = as_sensitivity(sensitivity)
-        form = SharedForm(sensitivity, weights, team)
+        form = SharedForm(sensitivity, weights, pool)
         rank = form.checked_rank(rank)
         tol = checks.positive(tol, "tol", below=1)
         block = min(BLOCK, form.dimension, rank + SPARE)
         _require_memory(form, rank, block)
         generator = checks.generator(rng)
-        team.fingerprint += [rank, tol]
-    return team.lead(lambda: _solve(form, rank, block, tol, generator, progress))
+        pool.fingerprint += [rank, tol]
+    return pool.lead(lambda: _solve(form, rank, block, tol, generator, progress))
 
 
 def _require_memory(form: SharedForm, rank: int, block: int) -> None:

@@ -9,8 +9,8 @@ from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
 from .._randomized import algorithm_1
 from .._runtime import memory
 from .._runtime.collective import collective
+from .._runtime.pool import WorkerPool
 from .._runtime.progress import Bar, progress_bar
-from .._runtime.team import Team
 from .._runtime.types import Array, Communicator, Product, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
@@ -49,16 +49,16 @@ def randomized_gsvd(
     Modes
         Their `residuals` are None.
     """
-    with Team(comm, threads) as team:
+    with WorkerPool(comm, threads) as pool:
         sensitivity = as_sensitivity(sensitivity)
-        form = SharedForm(sensitivity, weights, team)
+        form = SharedForm(sensitivity, weights, pool)
         rank = form.checked_rank(rank)
         width = min(rank + checks.integer(oversampling, "oversampling", 0), form.dimension)
         iterations = checks.integer(iterations, "iterations", 0)
         blocks_held = 7 * (form.m + form.n + width) * width
         memory.require(blocks_held, "rank + oversampling", width)
         generator = checks.generator(rng)
-        team.fingerprint += [rank, width, iterations]
+        pool.fingerprint += [rank, width, iterations]
 
     def run() -> Modes:
         if isinstance(sensitivity, OptimumSensitivity):  # a user's own H gets the paper's plain CG
@@ -69,7 +69,7 @@ def randomized_gsvd(
                 algorithm_1(form, rank, width, iterations, generator), products=form.products
             )
 
-    return team.lead(run)
+    return pool.lead(run)
 
 
 def _counted(product: Product, bar: Bar) -> Product:

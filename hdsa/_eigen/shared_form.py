@@ -10,8 +10,8 @@ from .._inputs import checks
 from .._linalg import krylov
 from .._linalg.operators import Definite, DefiniteInverse
 from .._runtime import rows
+from .._runtime.pool import WorkerPool
 from .._runtime.rows import probes
-from .._runtime.team import Team
 from .._runtime.types import Array, Checked, Product
 from .._sensitivity import (
     OneAfterTheOther,
@@ -43,10 +43,10 @@ class SharedForm(KroneckerForm):
         How many columns each of S, S', H and H^-1 has been applied to.
     """
 
-    def __init__(self, sensitivity: Sensitivity, weights: Weights, team: Team) -> None:
+    def __init__(self, sensitivity: Sensitivity, weights: Weights, pool: WorkerPool) -> None:
         super().__init__(sensitivity, weights)
-        if team.threads is not None:
-            team.threads = checks.integer(team.threads, "threads", 1)
+        if pool.threads is not None:
+            pool.threads = checks.integer(pool.threads, "threads", 1)
         alone, self.free = copy(self), ~sensitivity.active
         self.free_mass = self._free_mass
         self.products = dict.fromkeys(["S", "S'", "H", "H^-1"], 0)
@@ -55,7 +55,7 @@ class SharedForm(KroneckerForm):
         operators, slope_products = sensitivity.operators, self.Gamma_inv.model_products
 
         def shared(product: Product, *names: str, also: Sequence[Checked] = ()) -> Product:
-            return partial(self._counted, team.share(product, [*operators, *also]), names)
+            return partial(self._counted, pool.share(product, [*operators, *also]), names)
 
         def normal(form: KroneckerForm, R: Array) -> Array:
             loads = form.adjoint(R)
@@ -69,7 +69,7 @@ class SharedForm(KroneckerForm):
             self.normal = shared(partial(normal, alone), *names, also=weighted)
         else:  # one rank iterates, and the team takes its products
             self.hessian = H = Definite(shared(own.H.product, "H"), own.H.name, own.H.units)
-            H.precondition = own.H.precondition and team.share(own.H.precondition, operators)
+            H.precondition = own.H.precondition and pool.share(own.H.precondition, operators)
             if own.S_and_H is None:  # an optimum's is the regularization, and far from exact
                 self._users_preconditioner = H.precondition
             S, S_T = shared(own.S, "S"), shared(own.S_T, "S'")
@@ -81,13 +81,13 @@ class SharedForm(KroneckerForm):
             self.gradient_change = self.sensitivity.gradient_change
             self.loads = partial(loads_of, self.sensitivity)
             self.hessian_and_loads = partial(hessian_and_loads, self.sensitivity)
-        if team.comm is not None:
-            team.fingerprint += _fingerprint(alone, own, sensitivity)
+        if pool.comm is not None:
+            pool.fingerprint += _fingerprint(alone, own, sensitivity)
         if slope_products:
             counted = shared(self.Gamma_inv.apply, *slope_products)
             self.Gamma_inv = Definite(counted, self.Gamma_inv.name, self.Gamma_inv.units)
         L = weights.operators(self.m, self.n)[0]
-        self.L_inv = DefiniteInverse(L, team.share(L.solve, [L]))
+        self.L_inv = DefiniteInverse(L, pool.share(L.solve, [L]))
 
     def _counted(self, product: Product, names: tuple[str, ...], X: Array) -> Array:
         for name in names:

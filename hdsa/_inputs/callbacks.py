@@ -10,7 +10,7 @@ from .._runtime.collective import agreed, is_petsc
 from .._runtime.rows import probes
 from .._runtime.types import Array, Matrix, Product
 from . import checks
-from .spread import adopted
+from .distributed import adopted
 
 _SUM = type(aslinearoperator(np.eye(1)) + aslinearoperator(np.eye(1)))
 

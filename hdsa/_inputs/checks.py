@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime import rows
-from .._runtime.collective import agreed, is_petsc, is_spread, require_same, row_comm
+from .._runtime.collective import agreed, is_distributed, is_petsc, require_same, row_comm
 from .._runtime.errors import NotDefiniteError, NotFiniteError
 from .._runtime.rows import EPS, column_dots, largest_ratio
 from .._runtime.types import Array, Mask, Matrix, Product, Seed
 from .containers import unpacked
-from .spread import Spread, adopted
+from .distributed import DistributedMatrix, adopted
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
@@ -77,7 +77,7 @@ def vector(value: object, name: str, size: int | None = None) -> Array:
     array = numbers(value, name)
     length = int(np.prod(array.shape))
     if (
-        (length == 0 and not is_spread())
+        (length == 0 and not is_distributed())
         or length != max(array.shape, default=1)
         or size not in (None, length)
     ):
@@ -133,14 +133,14 @@ def selection(value: object, name: str, size: int) -> Mask:
 def block(value: object, name: str) -> Array:
     """A dense array of at least one row and one column."""
     array = dense(numbers(value, name))
-    if array.ndim != 2 or not (array.shape[1] if is_spread() else array.size):
+    if array.ndim != 2 or not (array.shape[1] if is_distributed() else array.size):
         raise ValueError(f"{name} has shape {array.shape}. Pass its vectors as columns.")
     return array
 
 
 def matrix(value: object, name: str, shape: tuple[int, int] | None) -> Matrix:
     """A dense or sparse matrix of the given shape, or a square one if no shape is given."""
-    if isinstance(value := adopted(value), Spread):
+    if isinstance(value := adopted(value), DistributedMatrix):
         require_shape(value.shape, name, shape)
         numbers(value @ np.ones(value.shape[1]), name)
         return value
@@ -163,7 +163,7 @@ def require_shape(actual: tuple[int, ...], name: str, shape: tuple[int, int] | N
     """Refuse a shape that does not fit, and say so if its transpose would."""
     actual = tuple(map(int, actual))
     if shape is None:
-        if len(actual) != 2 or actual[0] != actual[1] or (actual[0] == 0 and not is_spread()):
+        if len(actual) != 2 or actual[0] != actual[1] or (actual[0] == 0 and not is_distributed()):
             raise ValueError(f"{name} has shape {actual}. Pass a square matrix.")
     elif actual != shape:
         cure = (
@@ -176,7 +176,7 @@ def require_shape(actual: tuple[int, ...], name: str, shape: tuple[int, int] | N
 
 def symmetric(array: Matrix, name: str) -> Matrix:
     """The symmetric part of a matrix that is symmetric up to rounding."""
-    if not isinstance(array, Spread):
+    if not isinstance(array, DistributedMatrix):
         return _symmetric_part(array, name)
     sizes = abs(array.diagonal())
     x, y = np.hsplit(

@@ -8,14 +8,14 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from .._inputs.spread import Spread
+from .._inputs.distributed import DistributedMatrix
 from .._runtime.collective import agreed
 from .._runtime.errors import NotDefiniteError
 from .._runtime.rows import EPS, largest_ratio, probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Matrix
 from . import multifrontal, stepwise, superlu
-from .petsc import SpreadCholesky
+from .petsc import DistributedCholesky
 from .sharing import Shared
 
 # The last pivot of a singular matrix is the rounding noise of all before, of either sign.
@@ -42,8 +42,8 @@ _in_use: Shared[Cholesky] = Shared()
 
 def cholesky(matrix: Matrix, name: str) -> Cholesky:
     """The factors of a dense or sparse matrix, or a NotDefiniteError that names it."""
-    if isinstance(matrix, Spread):
-        return cast(Cholesky, SpreadCholesky(matrix, name))
+    if isinstance(matrix, DistributedMatrix):
+        return cast(Cholesky, DistributedCholesky(matrix, name))
     return _factorized(matrix, name)
 
 

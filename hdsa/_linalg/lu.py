@@ -8,13 +8,13 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs.spread import Spread
+from .._inputs.distributed import DistributedMatrix
 from .._runtime.errors import ACCURACY, HOPELESS, SingularError
 from .._runtime.rows import EPS, largest_ratio, signed_probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Indices, Matrix, Product
 from . import multifrontal, stepwise, superlu
-from .petsc import SpreadLU
+from .petsc import DistributedLU
 from .scaling import power_of_two, unknown_sizes
 from .sharing import Shared
 
@@ -219,8 +219,8 @@ _in_use: Shared[LU] = Shared()
 
 def shared_lu(matrix: Matrix, name: str, petsc_options: dict[str, object] | None = None) -> LU:
     """The factors of a matrix: those of an equal one, if any are still in use."""
-    if isinstance(matrix, Spread):
-        return cast(LU, SpreadLU(matrix, name, petsc_options))
+    if isinstance(matrix, DistributedMatrix):
+        return cast(LU, DistributedLU(matrix, name, petsc_options))
     return _in_use.factors(matrix, lambda A: LU(A, name))
 
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._inputs import checks
 from .._inputs.callbacks import guarded, is_callback
-from .._inputs.spread import Spread, adopted
+from .._inputs.distributed import DistributedMatrix, adopted
 from .._runtime import rows
 from .._runtime.collective import is_petsc
 from .._runtime.errors import NotDefiniteError
@@ -157,7 +157,7 @@ class DefiniteMatrix(Definite):
 
     @cached_property
     def _needs_no_factors(self) -> bool:
-        if isinstance(self.matrix, Spread):
+        if isinstance(self.matrix, DistributedMatrix):
             return self.matrix.ksp is None and self._is_plainly_definite
         return self._is_plainly_definite and fills_in(self.matrix, AFFORDABLE)
 

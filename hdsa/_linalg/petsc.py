@@ -4,7 +4,7 @@ from functools import cached_property
 from itertools import count
 from typing import Any
 
-from .._inputs.spread import Spread, by_columns, petsc
+from .._inputs.distributed import DistributedMatrix, by_columns, petsc
 from .._runtime import rows
 from .._runtime.errors import HOPELESS, ConvergenceError, NotDefiniteError, SingularError
 from .._runtime.types import Array
@@ -51,7 +51,7 @@ def solve(ksp: Any, B: Array, name: str, transposed: bool = False) -> Array:
     return by_columns(solve_one, B, *ksp.getOperators()[0].createVecs())
 
 
-def _solver(A: Spread, options: dict[str, Any]) -> Any:
+def _solver(A: DistributedMatrix, options: dict[str, Any]) -> Any:
     ksp, prefix = petsc().KSP().create(A.mat.comm), next(_prefixes)
     if options.get("pc_type") == "hypre" and not any("hypre" in key for key in options):
         options = options | HYPRE
@@ -72,12 +72,14 @@ def _solver(A: Spread, options: dict[str, Any]) -> Any:
     return ksp
 
 
-class SpreadLU:
+class DistributedLU:
     """What `LU` is for a matrix that one process holds."""
 
     calls_user = is_stepwise = False
 
-    def __init__(self, A: Spread, name: str, options: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, A: DistributedMatrix, name: str, options: dict[str, Any] | None = None
+    ) -> None:
         self.matrix, self.magnitudes, self.name = A, abs(A), name[0].lower() + name[1:]
         options = options or {}
         is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
@@ -101,7 +103,7 @@ class SpreadLU:
     @cached_property
     def _transposed(self) -> Any:
         """Few preconditioners can be applied transposed, so the transpose gets its own."""
-        return _solver(Spread(self.matrix.mat.copy().transpose()), self.options)
+        return _solver(DistributedMatrix(self.matrix.mat.copy().transpose()), self.options)
 
     def solve(self, B: Array, trans: str = "N") -> Array:
         if trans == "N" or self.is_symmetric:
@@ -111,10 +113,10 @@ class SpreadLU:
         return solve(self._transposed, B, self.name)
 
 
-class SpreadCholesky:
+class DistributedCholesky:
     """Solves with a definite matrix: by its own solver if it came with one."""
 
-    def __init__(self, A: Spread, name: str) -> None:
+    def __init__(self, A: DistributedMatrix, name: str) -> None:
         self.matrix, self.name, self.ksp = A, name, A.ksp
         if self.ksp is not None:
             return

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 import scipy.sparse as sp
 
-from .._inputs.spread import Spread
+from .._inputs.distributed import DistributedMatrix
 from .._runtime.types import Matrix
 
 
@@ -38,6 +38,6 @@ class Shared(Generic[Factors]):
 
 def are_equal(A: Matrix, B: Matrix) -> bool:
     """Whether two sparse matrices have the same entries."""
-    if isinstance(A, Spread):
+    if isinstance(A, DistributedMatrix):
         return A is B or bool(A.mat.equal(B.mat))
     return bool(A.shape == B.shape and not (A != B).nnz)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._inputs import checks
-from .._inputs.spread import Spread
+from .._inputs.distributed import DistributedMatrix
 from .._runtime.errors import SingularError
 from .._runtime.types import Array, Matrix, Numbers, Solver
 from .lu import shared_lu
@@ -50,7 +50,9 @@ class Squared(Definite):
             self.A, self.M, self.lu = A, M, _solver_of(A)
         except SingularError as error:
             raise ValueError(str(error)) from None
-        if isinstance(A, Spread):  # only smooth_weights makes such, and its A is definite
+        if isinstance(
+            A, DistributedMatrix
+        ):  # only smooth_weights makes such, and its A is definite
             units = 1 / (A.diagonal()[:, None] * M.units)
         else:
             units = (A.power(2).T @ M.units**2) ** -0.5
@@ -154,7 +156,7 @@ class SquaredSum(LinearOperator):
 
 
 def _solver_of(A: Matrix) -> Solver:
-    if not isinstance(A, Spread):
+    if not isinstance(A, DistributedMatrix):
         return shared_lu(A, "A of squared")
     solve = DefiniteMatrix(A, "state_mass + length^2 state_stiffness", solves=True).solve
     return SimpleNamespace(solve=lambda B, trans="N": solve(B))

@@ -5,7 +5,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import checks
 from .._inputs.callbacks import guarded, is_callback
-from .._inputs.spread import part
+from .._inputs.distributed import part
 from .._runtime import rows
 from .._runtime.types import Array, Mask, OperatorLike, Product
 from .operators import Definite, DefiniteMatrix, Inverse, definite

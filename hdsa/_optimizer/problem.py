@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._discrepancy import Discrepancy, require_discrepancy
 from .._inputs import checks
-from .._inputs.spread import Spread, as_sparse
+from .._inputs.distributed import DistributedMatrix, as_sparse
 from .._linalg.lu import ASSEMBLY_NOISE, LU, shared_lu
 from .._linalg.operators import Definite, DefiniteMatrix, Multiple, definite
 from .._linalg.sharing import are_equal
@@ -182,7 +182,11 @@ class CheckedProblem:
     def factors_of(self, c_u: Matrix) -> LU:
         """They are held, so that the next call finds them."""
         last = self._factors
-        if last is None or not isinstance(c_u, Spread) or not are_equal(last.matrix, c_u):
+        if (
+            last is None
+            or not isinstance(c_u, DistributedMatrix)
+            or not are_equal(last.matrix, c_u)
+        ):
             last = shared_lu(c_u, JACOBIAN, getattr(self.problem, "petsc_options", None))
         self._factors = last
         return last
@@ -191,7 +195,7 @@ class CheckedProblem:
         """A regularization, ready for solves, or None if it is not definite. The last is kept."""
         if self._regularization is None or not are_equal(self._regularization[0], R):
             try:
-                symmetric = R if isinstance(R, Spread) else (R + R.T) / 2
+                symmetric = R if isinstance(R, DistributedMatrix) else (R + R.T) / 2
                 solver = self._as_mass(R) or DefiniteMatrix(symmetric, "The regularization", True)
                 self._regularization = R, solver
             except NotDefiniteError:
@@ -229,7 +233,11 @@ class CheckedProblem:
             checks.require_shape(value.shape, name, shape)
             return value
         if value is None:
-            value = sp.csr_array(shape) if row_comm() is None else Spread.zeros(shape, row_comm())
+            value = (
+                sp.csr_array(shape)
+                if row_comm() is None
+                else DistributedMatrix.zeros(shape, row_comm())
+            )
         matrix = as_sparse(checks.matrix(value, name, shape))
         return SquaredSum(None, matrix) if is_regularization else matrix
 

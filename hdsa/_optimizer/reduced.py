@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._inputs.spread import plus_diagonal
+from .._inputs.distributed import plus_diagonal
 from .._linalg.fill import fills_in
 from .._linalg.operators import Definite
 from .._linalg.scaling import estimated_units

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs.spread import Spread
+from .._inputs.distributed import DistributedMatrix
 from .._linalg.lu import LU
 from .._runtime import rows
 from .._runtime.errors import ConvergenceError
@@ -88,7 +88,9 @@ def _balanced(c_u: Matrix, c_z: Matrix, response: Array, control: Array) -> Arra
     """The size at which each state first equals the terms of an equation that the control moves."""
     terms = abs(c_u) @ response + abs(c_z) @ control
     weights = np.where(terms > 0, 1 / terms, 0)
-    if isinstance(c_u, Spread):  # a sum over a column's few entries is nearly their largest
+    if isinstance(
+        c_u, DistributedMatrix
+    ):  # a sum over a column's few entries is nearly their largest
         influence = abs(c_u).T @ weights
     else:
         influence = (sp.diags_array(weights) @ abs(c_u)).max(axis=0).toarray().ravel()

@@ -26,13 +26,13 @@ def row_comm() -> Communicator:
     return None if _alone.get() else _current.get()
 
 
-def is_spread() -> bool:
+def is_distributed() -> bool:
     """Whether blocks hold only this rank's rows, which may be none."""
     return _current.get() is not None
 
 
 def own_rank() -> int:
-    return int(_current.get().Get_rank()) if is_spread() else 0
+    return int(_current.get().Get_rank()) if is_distributed() else 0
 
 
 def is_petsc(value: object, kind: str = "Object") -> bool:
@@ -53,7 +53,7 @@ def comm_of(values: Iterable[object]) -> Communicator:
 
 def marked(vector: Array) -> Array:
     """The same array. As an argument, it now tells over which ranks its rows are spread."""
-    if is_spread():
+    if is_distributed():
         _marked[id(vector)] = _current.get()
         weakref.finalize(vector, _marked.pop, id(vector))
     return vector

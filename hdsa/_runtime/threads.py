@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .collective import is_spread
+from .collective import is_distributed
 from .types import Array, Product
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
@@ -82,7 +82,7 @@ _serial_blas = _SerialBlas()
 
 def available() -> int:
     """The threads to use now: the caller's choice, or all cores that a scheduler has left us."""
-    if is_spread():  # the ranks have the cores, and PETSc is not thread-safe
+    if is_distributed():  # the ranks have the cores, and PETSc is not thread-safe
         return 1
     if chosen := _limit.get():
         return chosen

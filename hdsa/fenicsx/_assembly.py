@@ -11,7 +11,7 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from .._inputs.spread import Spread
+from .._inputs.distributed import DistributedMatrix
 from .._runtime.types import Array
 
 
@@ -37,12 +37,16 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
 class Term:
     """A form, compiled when it is first needed. One that vanishes is never compiled."""
 
-    def __init__(self, form: ufl.Form, finish: Callable[[Spread], Spread] | None = None) -> None:
+    def __init__(
+        self, form: ufl.Form, finish: Callable[[DistributedMatrix], DistributedMatrix] | None = None
+    ) -> None:
         self.form, self.finish = expand_derivatives(form), finish
-        self._last: tuple[list[bytes], Spread] | None = None
+        self._last: tuple[list[bytes], DistributedMatrix] | None = None
 
     def derivative(
-        self, by: fem.Function, finish: Callable[[Spread], Spread] | None = None
+        self,
+        by: fem.Function,
+        finish: Callable[[DistributedMatrix], DistributedMatrix] | None = None,
     ) -> "Term":
         return Term(self.form if self.form.empty() else ufl.derivative(self.form, by), finish)
 
@@ -60,7 +64,7 @@ class Term:
         result.scatter_reverse(la.InsertMode.add)  # what this rank's cells add to others' rows
         return result.array[: owned(space)].copy()
 
-    def matrix(self) -> Spread | None:
+    def matrix(self) -> DistributedMatrix | None:
         """The last one again, if nothing that the form holds has changed on any rank."""
         if self.form.empty():
             return None
@@ -71,5 +75,10 @@ class Term:
         if self._last is None or mesh.comm.allreduce(key != self._last[0]):
             self._last, mat = None, assemble_matrix(self.compiled)
             mat.assemble()
-            self._last = key, Spread(mat) if self.finish is None else self.finish(Spread(mat))
+            self._last = (
+                key,
+                DistributedMatrix(mat)
+                if self.finish is None
+                else self.finish(DistributedMatrix(mat)),
+            )
         return self._last[1]

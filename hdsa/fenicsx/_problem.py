@@ -12,7 +12,7 @@ from dolfinx import fem, io
 
 from .._bayes.views import Result, views
 from .._inputs import checks
-from .._inputs.spread import Spread
+from .._inputs.distributed import DistributedMatrix
 from .._optimizer.problem import Problem
 from .._runtime import rows
 from .._runtime.collective import agreed, collective
@@ -102,7 +102,7 @@ class UFLProblem(Problem):
     def _on(self, lines: Mask, columns: Mask) -> Any:
         """Keeps some rows and columns. Other states become zero, and other controls drop out."""
 
-        def kept(A: Spread) -> Spread:
+        def kept(A: DistributedMatrix) -> DistributedMatrix:
             if self._bcs:
                 A = A.scaled(lines.astype(float), columns.astype(float))
             if self._is_partial:
@@ -195,7 +195,7 @@ class UFLProblem(Problem):
 
     @cached_property
     def state_keys(self) -> Array:
-        return spaces.keys(self._states, Spread(self.state_mass).diagonal())
+        return spaces.keys(self._states, DistributedMatrix(self.state_mass).diagonal())
 
     @collective
     def function(self, values: Numbers, like: "fem.Function | None" = None) -> fem.Function:

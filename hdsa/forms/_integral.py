@@ -147,8 +147,8 @@ class Integral:
         self, result: Array, kernel: Kernel, index: int, arguments: tuple[Array, ...], chunk: slice
     ) -> Array:
         """The result, with its NaN and infinite entries computed again, more carefully."""
-        careful, shape = self.integrand.careful[kernel], (1, *arguments[0].shape[1:])
-        near, far = (careful(*arguments, np.full(shape, tiny))[index] for tiny in TINY)
+        overflow_safe, shape = self.integrand.overflow_safe[kernel], (1, *arguments[0].shape[1:])
+        near, far = (overflow_safe(*arguments, np.full(shape, tiny))[index] for tiny in TINY)
         components = tuple(range(result.ndim - 2))
         has_limit = abs(near) <= 1.001 * abs(far) + 1e-12 * abs(far).max(axis=components)
         result = np.where(np.isfinite(result), result, np.where(has_limit, near, np.nan))

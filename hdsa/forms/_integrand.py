@@ -12,8 +12,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import xla
 
 from .._runtime.types import Array
-from ._careful import replay
 from ._field import POINT, REHEARSAL, Data, Field, Traced, traced
+from ._overflow_safe import replay
 from ._space import Space
 from ._time import PREVIOUS, U, Z
 
@@ -44,7 +44,7 @@ class Integrand:
     """f(p, v, w): p has the components of the `variables`, v of the test function, w of the data.
 
     Each of the attributes `slope`, `jacobian` and `hessian` takes these three, shaped
-    (components, elements, points), and returns arrays that end in the same two axes. `careful` has
+    (components, elements, points), and returns arrays that end in the same two axes. `overflow_safe` has
     a slower twin of each, for the points where it fails.
     """
 
@@ -86,7 +86,7 @@ class Integrand:
         self.hessian = compiled(jacobian(jax.grad(f), argnums=(0,)))
         # Forward mode throughout, as only that ignores the branch that np.where does not take.
         slope = jacobian(g, argnums=1 if is_equation else 0)
-        self.careful = {
+        self.overflow_safe = {
             self.slope: compiled(lambda *arguments: (g(*arguments), slope(*arguments)), 1),
             self.jacobian: compiled(jacobian(jacobian(g, argnums=1), argnums=(0,)), 1),
             self.hessian: compiled(jacobian(jacobian(g), argnums=(0,)), 1),

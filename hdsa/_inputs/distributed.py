@@ -30,7 +30,7 @@ def by_columns(operation: Callable[[Any, Any], None], X: Array, given: Any, resu
     return Y[:, 0] if X.ndim == 1 else Y
 
 
-class Spread:
+class DistributedMatrix:
     """It owns its `mat` and never changes it. `shape` is that of this rank's rows and columns."""
 
     __array_ufunc__ = None  # so that NumPy leaves products to it
@@ -42,14 +42,14 @@ class Spread:
         self.row_comm = mat.comm.tompi4py()
 
     @classmethod
-    def zeros(cls, shape: tuple[int, int], comm: Any) -> "Spread":
+    def zeros(cls, shape: tuple[int, int], comm: Any) -> "DistributedMatrix":
         mat = petsc().Mat().createAIJ([(size, None) for size in shape], nnz=(0, 0), comm=comm)
         mat.assemble()
         return cls(mat)
 
     @property
-    def T(self) -> "Spread":
-        return Spread(self.mat, None, not self.is_transposed)
+    def T(self) -> "DistributedMatrix":
+        return DistributedMatrix(self.mat, None, not self.is_transposed)
 
     def __matmul__(self, X: Array) -> Array:
         if self.is_transposed:
@@ -61,20 +61,20 @@ class Spread:
         petsc().garbage_cleanup(self.mat.comm)
         return self.mat.copy().transpose() if self.is_transposed else self.mat.copy()
 
-    def __add__(self, other: "Spread") -> "Spread":
+    def __add__(self, other: "DistributedMatrix") -> "DistributedMatrix":
         if not (self.count_nonzero() and other.count_nonzero()):
             return self if self.count_nonzero() else other
         total = self._copy()
         total.axpy(1, other._copy() if other.is_transposed else other.mat)
-        return Spread(total)
+        return DistributedMatrix(total)
 
-    def __truediv__(self, number: float) -> "Spread":
+    def __truediv__(self, number: float) -> "DistributedMatrix":
         return self * (1 / number)
 
-    def __mul__(self, number: float) -> "Spread":
+    def __mul__(self, number: float) -> "DistributedMatrix":
         mat = self._copy()
         mat.scale(number)
-        return Spread(mat)
+        return DistributedMatrix(mat)
 
     __rmul__ = __mul__
 
@@ -86,8 +86,8 @@ class Spread:
         csr = starts, columns, abs(values)
         return petsc().Mat().createAIJ(self.mat.getSizes(), csr=csr, comm=self.mat.comm)
 
-    def __abs__(self) -> "Spread":
-        return Spread(self._magnitudes, None, self.is_transposed)
+    def __abs__(self) -> "DistributedMatrix":
+        return DistributedMatrix(self._magnitudes, None, self.is_transposed)
 
     @cached_property
     def _stored(self) -> int:
@@ -101,22 +101,22 @@ class Spread:
     def diagonal(self) -> Array:
         return np.array(self.mat.getDiagonal().array_r)
 
-    def scaled(self, left: Array, right: Array) -> "Spread":
+    def scaled(self, left: Array, right: Array) -> "DistributedMatrix":
         mat = self._copy()
         columns, lines = mat.createVecs()
         lines.array[:], columns.array[:] = left, right
         mat.diagonalScale(lines, columns)
-        return Spread(mat)
+        return DistributedMatrix(mat)
 
-    def plus_diagonal(self, values: Array) -> "Spread":
+    def plus_diagonal(self, values: Array) -> "DistributedMatrix":
         mat = self._copy()
         mat.setOption(petsc().Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         diagonal = mat.createVecLeft()
         diagonal.array[:] = values
         mat.setDiagonal(diagonal, addv=True)
-        return Spread(mat)
+        return DistributedMatrix(mat)
 
-    def part(self, lines: Mask, columns: Mask) -> "Spread":
+    def part(self, lines: Mask, columns: Mask) -> "DistributedMatrix":
         starts = self.mat.getOwnershipRange()[0], self.mat.getOwnershipRangeColumn()[0]
         indices = [
             petsc()
@@ -124,18 +124,18 @@ class Spread:
             .createGeneral((start + np.flatnonzero(mask)).astype(petsc().IntType), self.mat.comm)
             for start, mask in zip(starts, (lines, columns), strict=True)
         ]
-        return Spread(self.mat.createSubMatrix(*indices))
+        return DistributedMatrix(self.mat.createSubMatrix(*indices))
 
 
 def adopted(value: Any) -> Any:
-    """A PETSc matrix or solver as a `Spread`, or else as a callback. Anything else as it is."""
+    """A PETSc matrix or solver as a `DistributedMatrix`, or else as a callback. Anything else as it is."""
     ksp = value if is_petsc(value, "KSP") else None
     mat = value if ksp is None else ksp.getOperators()[0]
     if not is_petsc(mat, "Mat"):
         return value
     if mat.getType().endswith(("aij", "dense")):
-        return Spread(mat.convert("aij", petsc().Mat()), ksp)
-    A = Spread(mat)
+        return DistributedMatrix(mat.convert("aij", petsc().Mat()), ksp)
+    A = DistributedMatrix(mat)
     return SimpleNamespace(shape=A.shape, matvec=A.__matmul__, rmatvec=A.T.__matmul__)
 
 
@@ -143,20 +143,22 @@ def adopted(value: Any) -> Any:
 
 
 def as_sparse(A: Matrix) -> Matrix:
-    return A if isinstance(A, Spread) else sp.csr_array(A)
+    return A if isinstance(A, DistributedMatrix) else sp.csr_array(A)
 
 
 def scaled(A: Matrix, factors: Array) -> Matrix:
     """The matrix with each row and each column multiplied by its factor."""
-    if isinstance(A, Spread):
+    if isinstance(A, DistributedMatrix):
         return A.scaled(factors, factors)
     return sp.csr_array(sp.diags_array(factors) @ A @ sp.diags_array(factors))
 
 
 def plus_diagonal(A: Matrix, values: Array) -> Matrix:
-    return A.plus_diagonal(values) if isinstance(A, Spread) else A + sp.diags_array(values)
+    return (
+        A.plus_diagonal(values) if isinstance(A, DistributedMatrix) else A + sp.diags_array(values)
+    )
 
 
 def part(A: Matrix, mask: Mask) -> Matrix:
     """The rows and columns of a mask."""
-    return A.part(mask, mask) if isinstance(A, Spread) else A[mask][:, mask]
+    return A.part(mask, mask) if isinstance(A, DistributedMatrix) else A[mask][:, mask]

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .collective import is_spread, packed, raise_first
+from .collective import is_distributed, packed, raise_first
 from .threads import limited, split
 from .types import Array, Checked, Communicator, Product
 
@@ -20,13 +20,13 @@ SMALL_BLOCK = 5000  # entries; on fewer, threads do not pay even for a product o
 ROUNDING = 1e-6  # by which the same number may differ between two machines
 
 
-class Team:
+class WorkerPool:
     """The workers of one solve. Prepare inside `with team:`, then call `lead`."""
 
     def __init__(self, comm: Communicator, threads: int | None) -> None:
         if comm is not None and not hasattr(comm, "allgather"):
             raise TypeError(f"comm must be an mpi4py communicator or None, but is {comm!r:.60}.")
-        if comm is not None and is_spread():
+        if comm is not None and is_distributed():
             raise ValueError(
                 "comm shares the columns of a problem that each rank holds whole. "
                 "This one is spread over ranks already, so leave comm out."
