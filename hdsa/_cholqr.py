@@ -37,8 +37,8 @@ def cholqr(Y: Numbers, M: OperatorLike | Definite) -> tuple[Array, Array, Array]
     """
     Y = checks.block(Y, "Y")
     M = definite(M, "M", len(Y), solves=False)
-    Q, R = rows.qr(Y / M.units)
-    Q = np.multiply(Q, M.units, order="C")  # a sparse product would copy it to this order
+    Q, R = rows.qr(Y / M.scaling)
+    Q = np.multiply(Q, M.scaling, order="C")  # a sparse product would copy it to this order
     for _ in range(ROUNDS):
         MQ = M.apply(Q)  # line 2
         gram = rows.inner(Q, MQ)  # line 3

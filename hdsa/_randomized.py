@@ -24,8 +24,8 @@ def algorithm_1(form: KroneckerForm, k: int, d: int, q: int, rng: np.random.Gene
         Q, MQ, _ = form.orthonormal_controls(Y)  # line 9
     W = form.adjoint(MQ)  # line 11
     sigma, U, V = triplets(form, Q, W)  # lines 12 to 14
-    loads = W @ inner(MQ, U[:, :k])
-    return as_modes(form, sigma[:k], U[:, :k], V[:, :k], loads)  # line 15
+    duals = W @ inner(MQ, U[:, :k])
+    return as_modes(form, sigma[:k], U[:, :k], V[:, :k], duals)  # line 15
 
 
 def triplets(form: KroneckerForm, Q: Array, W: Array) -> tuple[Array, Array, Array]:
@@ -42,13 +42,13 @@ def as_modes(
     sigma: Array,
     U: Array,
     V: Array,
-    loads: Array,
+    duals: Array,
     residuals: Array | None = None,
 ) -> Modes:
-    """The triplets, as the user gets them. The `loads` are F'^T M_z U."""
+    """The triplets, as the user gets them. The `duals` are F'^T M_z U."""
     offsets, slopes = np.split(V, [form.m])
     # sigma_i is the dot product of its load and theta_i, and so a sum of two positive parts.
-    by_offset = abs(column_dots(loads[: form.m], offsets))
-    total = by_offset + abs(column_dots(loads[form.m :], slopes))
+    by_offset = abs(column_dots(duals[: form.m], offsets))
+    total = by_offset + abs(column_dots(duals[form.m :], slopes))
     share = np.divide(by_offset, total, out=np.ones(len(sigma)), where=total > 0)
     return Modes(sigma, U, residuals, share, form.z_bar, offsets, form.u_0, slopes)

@@ -112,12 +112,12 @@ class Sensitivity:
         self._hold(
             control, control_mass, objective_gradient, objective_hessian, mixed_hessian, active
         )
-        units, free = self.control_mass.units, ~self.active
+        scaling, free = self.control_mass.scaling, ~self.active
         S = Operator(state_jacobian, "state_jacobian", self.shape)
-        S.require_adjoint_in(units, self._J_uu.apply)
+        S.require_adjoint_in(scaling, self._J_uu.apply)
         if not rows.some(free):
             raise ValueError("active holds every control, so nothing can move the optimum.")
-        H = definite_on(reduced_hessian, "reduced_hessian", free, units)
+        H = definite_on(reduced_hessian, "reduced_hessian", free, scaling)
         if preconditioner is not None:
             H.precondition = within(approximate(preconditioner, "preconditioner", len(free)), free)
         self._response: Response = OneAfterTheOther(S.apply, S.adjoint, H, free, (S, H))
@@ -245,8 +245,10 @@ def for_many_solves(sensitivity: Sensitivity, error: float) -> Sensitivity:
     """The same sensitivity. If it iterates, each solve builds on the last, to about this error."""
     if (old := by_iteration(sensitivity)) is None:
         return sensitivity
-    cg, units = RecycledCG(old.H), sensitivity.control_mass.units[old.free]
-    H = DefiniteInverse(Definite(lambda B: cg.solve(B, error, units), old.H.name, 1 / old.H.units))
+    cg, scaling = RecycledCG(old.H), sensitivity.control_mass.scaling[old.free]
+    H = DefiniteInverse(
+        Definite(lambda B: cg.solve(B, error, scaling), old.H.name, 1 / old.H.scaling)
+    )
     H.solve = H.other.product  # type: ignore
     return with_response(sensitivity, OneAfterTheOther(old.S, old.S_T, H, old.free, old.operators))
 

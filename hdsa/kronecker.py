@@ -97,8 +97,8 @@ class KroneckerForm:
         """
         width, rng = checks.integer(width, "width", 1), checks.generator(rng)
         state_unit, control_unit = (
-            1 / self.L_inv.units,
-            self.M_z.units / np.sqrt(rows.length(self.n)),
+            1 / self.L_inv.scaling,
+            self.M_z.scaling / np.sqrt(rows.length(self.n)),
         )
         Mz = control_unit * self.M_z.apply(self.z_bar[:, None])
         g = state_unit * self.g[:, None]

@@ -139,7 +139,7 @@ def held_by_the_equation(at: Linearization, K: Matrix, problem: object) -> Indic
         np.ones(len(at.u)),
     )
     is_alone = abs(at.c_u) @ ones <= (1 + ALONE) * own
-    effect = abs(at.tangent(at.units * probes(len(at.z)))[:, 0])
+    effect = abs(at.tangent(at.scaling * probes(len(at.z)))[:, 0])
     has_neighbours = K @ ones > K.diagonal()
     is_held = is_alone & has_neighbours & (effect <= ALONE * rows.largest(effect))
     if (steps := _steps(problem, len(at.u))) is not None:

@@ -117,7 +117,11 @@ class Fields:
         else:
             frequencies = rng.uniform(*SCRAMBLING, (2, 1, PROBES))
             noise, signs = np.sign(np.cos(frequencies * keys[:, None]))
-        smooth, right, left = product(mass.units * noise), mass.units * signs, signs / mass.units
+        smooth, right, left = (
+            product(mass.scaling * noise),
+            mass.scaling * signs,
+            signs / mass.scaling,
+        )
         Q = np.zeros(smooth.shape)
         for field in self._masks():
             q, Mq, _ = cholqr(smooth[field], restricted(mass, field))

@@ -75,7 +75,7 @@ class RiskCheck:
         """One step of steepest descent, for the held controls that are pulled off their bound."""
         z, lower, upper = (x[:, None] for x in (self.at.z, self.box.lower, self.box.upper))
         is_pulled = np.where(gradients < 0, z == lower, z == upper) & (lower < upper)
-        lifts = -(self.at.units**2) * gradients * is_pulled
+        lifts = -(self.at.scaling**2) * gradients * is_pulled
         if not rows.some(lifts):
             return lifts
         curvatures = column_dots(lifts, self.at.hessian(lifts))
@@ -158,7 +158,7 @@ def _newton_steps(
     for draw, step in zip(draws, _within_bounds(sensitivity, steps).T, strict=True):
         problem, z = _perturbed(at, draw), at.z + step
         u = Newton(problem, z).solve(at.u + at.tangent(step), at.jacobian)
-        gradients.append(Linearization(problem, u, z, at.units).gradient)
+        gradients.append(Linearization(problem, u, z, at.scaling).gradient)
     surprise = np.column_stack(gradients) - expected
     surprise *= ~at.is_noise(abs(surprise).max(axis=1))[:, None]
     return sensitivity.forward(np.vstack([np.zeros((len(at.u), len(draws))), surprise]))

@@ -52,10 +52,12 @@ class ThroughState(Definite):
         weights = is_present / np.where(is_present, scales * is_present.sum(), 1)
         self.roots = np.sqrt(weights)[fields, None]
 
-        x = at.units**2 * self.apply(at.units * probes(len(move)))
-        largest = float(column_dots(x, self.apply(x))[0] / as_divisor(rows.norm(x / at.units) ** 2))
-        super().__init__(self.apply, "control_precision", at.units / np.sqrt(as_divisor(largest)))
-        self.ridge = RIDGE / self.units**2 * (1 if largest > 0 else RIDGE)
+        x = at.scaling**2 * self.apply(at.scaling * probes(len(move)))
+        largest = float(
+            column_dots(x, self.apply(x))[0] / as_divisor(rows.norm(x / at.scaling) ** 2)
+        )
+        super().__init__(self.apply, "control_precision", at.scaling / np.sqrt(as_divisor(largest)))
+        self.ridge = RIDGE / self.scaling**2 * (1 if largest > 0 else RIDGE)
 
     def apply(self, X: Array) -> Array:
         weighted = self.roots * self.mass.apply(self.roots * self.at.tangent(X))
@@ -84,7 +86,7 @@ class _SmoothedMass(Definite):
     calls_user = False
 
     def __init__(self, M: Definite, E: Definite) -> None:
-        super().__init__(self.apply, "control_precision", M.units**3 / E.units**2)
+        super().__init__(self.apply, "control_precision", M.scaling**3 / E.scaling**2)
         self.M, self.E = M, E
 
     def apply(self, X: Array) -> Array:

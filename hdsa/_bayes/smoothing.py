@@ -33,15 +33,15 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
         return _squared_smoother(L.A, L.M.matrix, sp.csr_array(M.matrix) / (ratio * L.factor))
     if isinstance(L, DefiniteInverse):  # the same map, written with L^-1 alone
         return lambda D: L.solve(
-            krylov.solve(lambda X: L.solve(X) + ratio * M.solve(X), D, NAME, 1 / M.units, M.apply)
+            krylov.solve(lambda X: L.solve(X) + ratio * M.solve(X), D, NAME, 1 / M.scaling, M.apply)
         )
     return _by_cg(L, M, ratio, None)
 
 
 def _by_cg(L: Definite, M: Definite, ratio: float, precondition: Product | None) -> Product:
-    units = (M.units**-2 + ratio * L.units**-2) ** -0.5
+    scaling = (M.scaling**-2 + ratio * L.scaling**-2) ** -0.5
     return lambda D: krylov.solve(
-        lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME, units, precondition
+        lambda X: M.apply(X) + ratio * L.apply(X), M.apply(D), NAME, scaling, precondition
     )
 
 

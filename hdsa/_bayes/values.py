@@ -103,7 +103,9 @@ class WeightInTime(Definite):
         line = Domain(count, sp.diags_array(steps), K, None, steps.sum(), None)
         self.time = SmoothWeight(line, np.ones(count), np.full(count, duration), line.free, rng)
         self.space = space
-        super().__init__(self.apply, space.name, (self.time.units * space.units.T).reshape(-1, 1))
+        super().__init__(
+            self.apply, space.name, (self.time.scaling * space.scaling.T).reshape(-1, 1)
+        )
 
     def each(self, in_time: Product, in_space: Product, X: Array) -> Array:
         """The Kronecker product of two products."""

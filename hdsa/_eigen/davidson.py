@@ -107,7 +107,7 @@ class Davidson:
         self.error /= 10  # where rough solves have stalled, finer ones may not
 
     def _noise(self, count: int) -> tuple[Array, Array]:
-        R = self.M.apply(self.M.units * rows.noise(self.rng, self.M.size, count))
+        R = self.M.apply(self.M.scaling * rows.noise(self.rng, self.M.size, count))
         return R, self._estimate(R)
 
     def _columns(self) -> tuple[Array, Array, Array]:
@@ -171,8 +171,8 @@ class Davidson:
             if outcome == "indefinite":
                 raise NotDefiniteError(self.H.name)
         D, HD = self._add(Z)
-        left = column_norms(self.H.units * (R - mixed(HD, inner(D, R))))
-        error = np.median(left / column_norms(self.H.units * R))
+        left = column_norms(self.H.scaling * (R - mixed(HD, inner(D, R))))
+        error = np.median(left / column_norms(self.H.scaling * R))
         if error > TOO_ROUGH * self.error and outcome == "unfinished":
             self.steps = min(2 * self.steps + 1, krylov.most_steps(self.M.size))
         elif error < TOO_FINE * self.error:
@@ -181,18 +181,18 @@ class Davidson:
 
     def _add(self, Z: Array) -> tuple[Array, Array]:
         """Add what is new in Z. Return those vectors D, and H D."""
-        loads = []
+        duals = []
 
         def product(D: Array) -> Array:
             HD, BD = self.form.hessian_and_loads(D)
-            loads.append(BD)
+            duals.append(BD)
             return HD
 
         basis = self.basis
         new = basis.directions(basis.deflated(Z), product, self.limit - self.size)
         if not new.is_definite:
             raise NotDefiniteError(self.H.name)
-        D, HD, GD = new.D, new.AD, self._B(self.form.inverse_metric(loads[0] @ new.rotation))
+        D, HD, GD = new.D, new.AD, self._B(self.form.inverse_metric(duals[0] @ new.rotation))
         places = slice(self.size, self.size + D.shape[1])
         basis.append(D, HD)
         self.GU[:, places], U, HU = GD, basis.U, basis.AU
@@ -242,8 +242,8 @@ class Davidson:
         # The modes take M^-1 H v for their direction, so that the first equation holds exactly.
         Q, MQ, T = form.orthonormal_controls(embedded(self.M.solve(HU @ v), form.free))
         v, w = (np.linalg.solve(T.T, X.T).T for X in (v, w))
-        loads = -form.loads(embedded(U @ v, form.free))  # F'^T M Q
-        sigma, W, theta = triplets(form, Q, loads)
+        duals = -form.duals(embedded(U @ v, form.free))  # F'^T M Q
+        sigma, W, theta = triplets(form, Q, duals)
         rotation, scale = inner(MQ, W), as_divisor(sigma[0])
         v, w = v @ (rotation / np.maximum(sigma, EPS * scale)), w @ (rotation * sigma)
         # F' theta - sigma W = H^-1 R + gap. One new product with a mix of the columns tests R.
@@ -257,7 +257,7 @@ class Davidson:
             residuals = np.hypot(residuals, doubt / np.sqrt(self.rank))
         else:
             residuals = self.new_residuals(sigma, W, theta)
-        return sigma, W, theta, loads @ rotation, residuals
+        return sigma, W, theta, duals @ rotation, residuals
 
     def new_residuals(self, sigma: Array, W: Array, theta: Array) -> Array:
         """Those of any modes, from new products."""

@@ -106,12 +106,12 @@ def _solve(
         method = _by_lanczos if form.solves_are_cheap() else _by_davidson
         while True:
             found = method(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
-            sigma, W, theta, loads, residuals = found
+            sigma, W, theta, duals, residuals = found
             if not _may_hide_copies(sigma, residuals, block, tol):
                 break
             block = min(4 * block, rank)
             _require_memory(form, rank, block)
-    modes = replace(as_modes(form, sigma, W, theta, loads, residuals), products=form.products)
+    modes = replace(as_modes(form, sigma, W, theta, duals, residuals), products=form.products)
     if not residuals.max() <= tol:
         raise ConvergenceError(
             f"gsvd did not converge: {np.sum(residuals <= tol)} of {rank} modes reached tol = "
@@ -125,8 +125,8 @@ def _solve(
 def _by_lanczos(
     form: SharedForm, rank: int, block: int, tol: float, rng: np.random.Generator, report: Report
 ) -> Found:
-    Q, loads, AQ = lanczos.leading_subspace(form, rank, block, tol, rng, report)
-    sigma, W, theta = triplets(form, Q, loads)
+    Q, duals, AQ = lanczos.leading_subspace(form, rank, block, tol, rng, report)
+    sigma, W, theta = triplets(form, Q, duals)
     rotation = inner(Q, form.M_z.apply(W))
     image = AQ @ (rotation / np.maximum(sigma, EPS * as_divisor(sigma[0])))
     # F' theta = A w / sigma is known from Lanczos. It stands if new products with random mixes
@@ -135,7 +135,7 @@ def _by_lanczos(
     mismatch = _relative(form, form.forward(theta @ mixes) - image @ mixes, sigma)
     if not mismatch.max() < CONFIRMED * tol:
         image = form.forward(theta)
-    return _polished(form, (sigma, W, theta, loads @ rotation, image), tol)
+    return _polished(form, (sigma, W, theta, duals @ rotation, image), tol)
 
 
 def _by_davidson(
@@ -144,7 +144,7 @@ def _by_davidson(
     search, aim, best = davidson.Davidson(form, rank, block, rng), tol, np.inf
     while True:
         search.converge(aim, report)
-        sigma, W, theta, loads, residuals = found = search.certified(tol)
+        sigma, W, theta, duals, residuals = found = search.certified(tol)
         if residuals.max() <= tol:
             return found
         if not residuals.max() < PROGRESS * best:
@@ -153,9 +153,9 @@ def _by_davidson(
             search.refresh()
         best, aim = residuals.max(), max(aim * tol / residuals.max(), aim / 30)
     form.learn(krylov.TOLERANCE)
-    sigma, W, theta, loads, _ = _polished(form, (sigma, W, theta, loads, form.forward(theta)), tol)
+    sigma, W, theta, duals, _ = _polished(form, (sigma, W, theta, duals, form.forward(theta)), tol)
     # Solves that build on earlier products repeat their noise, and so hide it.
-    return sigma, W, theta, loads, search.new_residuals(sigma, W, theta)
+    return sigma, W, theta, duals, search.new_residuals(sigma, W, theta)
 
 
 def _polished(form: SharedForm, start: Found, tol: float) -> Found:
@@ -164,18 +164,18 @@ def _polished(form: SharedForm, start: Found, tol: float) -> Found:
     Squares cannot resolve values below 1e-8 sigma_1. Subspace iterations on F' itself can, so
     they follow for as long as they are needed and help.
     """
-    sigma, W, theta, loads, image = start
+    sigma, W, theta, duals, image = start
     best, stalls = np.inf, 0
     while True:
         residuals = _relative(form, image - W * sigma, sigma)
         stalls = 0 if residuals.max() < PROGRESS * best else stalls + 1
         if residuals.max() <= tol or stalls == STALLS:
-            return sigma, W, theta, loads, residuals
+            return sigma, W, theta, duals, residuals
         best = min(best, residuals.max())
         Q, MQ, _ = form.orthonormal_controls(image)
-        loads = form.adjoint(MQ)
-        sigma, W, theta = triplets(form, Q, loads)
-        loads, image = loads @ inner(MQ, W), form.forward(theta)
+        duals = form.adjoint(MQ)
+        sigma, W, theta = triplets(form, Q, duals)
+        duals, image = duals @ inner(MQ, W), form.forward(theta)
 
 
 def _relative(form: SharedForm, X: Array, sigma: Array) -> Array:

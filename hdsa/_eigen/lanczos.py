@@ -33,16 +33,16 @@ def leading_subspace(
     After each step, `report` is told how many of them seem to have converged.
     """
     m, n, limit = form.m, form.n, capacity(form.dimension, rank, block)
-    Q, loads = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
+    Q, duals = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
     T = np.zeros((limit, limit))  # Q' M_z A Q
-    new, M_new, _ = form.orthonormal_controls(form.M_z.units * noise(rng, n, block))
+    new, M_new, _ = form.orthonormal_controls(form.M_z.scaling * noise(rng, n, block))
     size = restarts = converged = next_check = 0
     last = slice(0, 0)
     while True:
         previous, last = last, slice(size, size + new.shape[1])
         size = last.stop
         Q[:, last] = new
-        image, loads[:, last] = np.split(form.normal(M_new), [n])
+        image, duals[:, last] = np.split(form.normal(M_new), [n])
         new, M_new, T[:size, last], tail = _next_block(
             form, Q[:, :size], previous.start, image, rng
         )
@@ -56,10 +56,10 @@ def leading_subspace(
         if converged == rank or (full and restarts == RESTARTS):
             S = S[:, :rank]
             images = Q[:, :size] @ (T[:size, :size] @ S) + new @ (tail @ S[last])
-            return Q[:, :size] @ S, loads[:, :size] @ S, images
+            return Q[:, :size] @ S, duals[:, :size] @ S, images
         if full:
             keep = (limit + rank - block) // 2
-            Q[:, :keep], loads[:, :keep] = Q[:, :size] @ S[:, :keep], loads[:, :size] @ S[:, :keep]
+            Q[:, :keep], duals[:, :keep] = Q[:, :size] @ S[:, :keep], duals[:, :size] @ S[:, :keep]
             T[:] = 0
             T[:keep, :keep] = np.diag(values[:keep])
             tail, last = tail @ S[last, :keep], slice(0, keep)
@@ -91,7 +91,7 @@ def _last_block(
     form: SharedForm, Q: Array, image: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
     """The same, if what is left of the space is narrower than the block: any basis will do."""
-    new = M_new = form.M_z.units * noise(rng, form.n, form.dimension - Q.shape[1])
+    new = M_new = form.M_z.scaling * noise(rng, form.n, form.dimension - Q.shape[1])
     if new.shape[1]:
         new, M_new, _ = form.orthonormal_controls(new)
         new, M_new = _orthogonalized(form, Q, new, inner(Q, M_new), rng)
@@ -111,7 +111,7 @@ def _orthogonalized(
         # The Krylov space has closed in some direction, so fresh ones take its place.
         lost = abs(R.diagonal()) < LOST
         if lost.any():
-            new[:, lost] = form.M_z.units * noise(rng, form.n, int(lost.sum()))
+            new[:, lost] = form.M_z.scaling * noise(rng, form.n, int(lost.sum()))
             new, M_new, _ = form.orthonormal_controls(new)
         overlap = inner(Q, M_new)
     return new, M_new

@@ -58,8 +58,8 @@ class SharedForm(KroneckerForm):
             return partial(self._counted, pool.share(product, [*operators, *also]), names)
 
         def normal(form: KroneckerForm, R: Array) -> Array:
-            loads = form.adjoint(R)
-            return np.vstack([form.forward(form.inverse_metric(loads)), loads])
+            duals = form.adjoint(R)
+            return np.vstack([form.forward(form.inverse_metric(duals)), duals])
 
         if (own := by_iteration(sensitivity)) is None:
             self.forward = shared(alone.forward, "S'", "H^-1")
@@ -68,7 +68,7 @@ class SharedForm(KroneckerForm):
             names = "S", "S'", "H^-1", "H^-1", *slope_products
             self.normal = shared(partial(normal, alone), *names, also=weighted)
         else:  # one rank iterates, and the team takes its products
-            self.hessian = H = Definite(shared(own.H.product, "H"), own.H.name, own.H.units)
+            self.hessian = H = Definite(shared(own.H.product, "H"), own.H.name, own.H.scaling)
             H.precondition = own.H.precondition and pool.share(own.H.precondition, operators)
             if own.S_and_H is None:  # an optimum's is the regularization, and far from exact
                 self._users_preconditioner = H.precondition
@@ -79,13 +79,13 @@ class SharedForm(KroneckerForm):
             self.forward, self.adjoint = self.sensitivity.forward, self.sensitivity.adjoint
             self.normal = partial(normal, self)
             self.gradient_change = self.sensitivity.gradient_change
-            self.loads = partial(loads_of, self.sensitivity)
+            self.duals = partial(loads_of, self.sensitivity)
             self.hessian_and_loads = partial(hessian_and_loads, self.sensitivity)
         if pool.comm is not None:
             pool.fingerprint += _fingerprint(alone, own, sensitivity)
         if slope_products:
             counted = shared(self.Gamma_inv.apply, *slope_products)
-            self.Gamma_inv = Definite(counted, self.Gamma_inv.name, self.Gamma_inv.units)
+            self.Gamma_inv = Definite(counted, self.Gamma_inv.name, self.Gamma_inv.scaling)
         L = weights.operators(self.m, self.n)[0]
         self.L_inv = DefiniteInverse(L, pool.share(L.solve, [L]))
 
@@ -99,8 +99,8 @@ class SharedForm(KroneckerForm):
         H, precondition = self.hessian, self._users_preconditioner
         if H is None or precondition is None:
             return H is None
-        noise = probes(H.size) / H.units
-        _, outcome = krylov.conjugate_gradients(H.product, noise, precondition, H.units, EXACT, 1)
+        noise = probes(H.size) / H.scaling
+        _, outcome = krylov.conjugate_gradients(H.product, noise, precondition, H.scaling, EXACT, 1)
         return outcome == "converged"
 
     def learn(self, error: float) -> None:
@@ -125,10 +125,10 @@ def _fingerprint(
     form: KroneckerForm, own: OneAfterTheOther | None, sensitivity: Sensitivity
 ) -> list[Array]:
     """The problem's vectors, and one product with each of its operators."""
-    x, y = form.M_z.units * probes(form.n), form.L_inv.units * probes(form.m)
+    x, y = form.M_z.scaling * probes(form.n), form.L_inv.scaling * probes(form.m)
     Mx = form.M_z.apply(x)
     if own is None:
-        loads = np.split(form.adjoint(Mx), [form.m])
+        duals = np.split(form.adjoint(Mx), [form.m])
     else:
-        loads = [loads_of(sensitivity, x)[: form.m], own.H.product(x[own.free])]
-    return [form.z_bar, form.g, Mx, *loads, form.L_inv.apply(y), form.Gamma_inv.apply(x)]
+        duals = [loads_of(sensitivity, x)[: form.m], own.H.product(x[own.free])]
+    return [form.z_bar, form.g, Mx, *duals, form.L_inv.apply(y), form.Gamma_inv.apply(x)]

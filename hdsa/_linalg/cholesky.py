@@ -137,8 +137,8 @@ def _repeated(A: Matrix, name: str) -> Cholesky | None:
     if not blocks or A.shape[0] % blocks[0].stop:
         return None
     block, diagonal = A[blocks[0], blocks[0]], A.diagonal()
-    scales, units = diagonal[:: block.shape[0]] / diagonal[0], sp.diags_array(diagonal**-0.5)
-    misfit = units @ (A - sp.kron(sp.diags_array(scales), block, "csr")) @ units
+    scales, scaling = diagonal[:: block.shape[0]] / diagonal[0], sp.diags_array(diagonal**-0.5)
+    misfit = scaling @ (A - sp.kron(sp.diags_array(scales), block, "csr")) @ scaling
     return _Repeated(A, cholesky(block, name), scales) if abs(misfit).max() < 8 * EPS else None
 
 
@@ -146,17 +146,17 @@ def _multifrontal(A: Matrix, name: str) -> Cholesky | None:
     """The extra's factors, if they are the faster and solve well. Otherwise SuperLU decides."""
     if not multifrontal.wins(A):
         return None
-    units = A.diagonal() ** -0.5
-    factors = multifrontal.factorize(A, name, units, units, symmetric=True)
+    scaling = A.diagonal() ** -0.5
+    factors = multifrontal.factorize(A, name, scaling, scaling, symmetric=True)
     if factors is None:
         return None
-    load = probes(len(units)) / units[:, None]
+    load = probes(len(scaling)) / scaling[:, None]
     with np.errstate(all="ignore"):  # bad factors may overflow
         x = factors.solve(load)
-        residual = largest_ratio(abs(A @ x - load), abs(A) @ abs(x) + 1 / units[:, None])
+        residual = largest_ratio(abs(A @ x - load), abs(A) @ abs(x) + 1 / scaling[:, None])
     if not residual <= STABLE:
         return None
-    if not factors.is_definite(PIVOT_NOISE * len(units)):
+    if not factors.is_definite(PIVOT_NOISE * len(scaling)):
         raise NotDefiniteError(name)
     return _Multifrontal(A, factors)
 

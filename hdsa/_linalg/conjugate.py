@@ -61,7 +61,7 @@ class ConjugateBasis:
 
     def preconditioned(self, R: Array) -> Array:
         """A's preconditioner, or else Jacobi's, times R."""
-        Z = (self.A.precondition or krylov.jacobi(self.A.units))(R)
+        Z = (self.A.precondition or krylov.jacobi(self.A.scaling))(R)
         if (column_dots(R, Z) < 0).any():
             raise NotDefiniteError("preconditioner")
         return Z
@@ -72,8 +72,8 @@ class ConjugateBasis:
 
     def directions(self, Z: Array, product: Product, most: int) -> Directions:
         """At most so many new columns that span a `deflated` Z. `product` applies A, once."""
-        units = self.A.units
-        D = mixed(Z, orthonormalizer(Z / units, Z / units, DEPENDENT)[:, :most])
+        scaling = self.A.scaling
+        D = mixed(Z, orthonormalizer(Z / scaling, Z / scaling, DEPENDENT)[:, :most])
         # Orthonormalizing magnifies what rounding has left of U in Z, so it is taken out again.
         overlap = inner(self.AU, D)
         D = D - mixed(self.U, overlap)

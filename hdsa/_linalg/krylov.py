@@ -23,7 +23,7 @@ def conjugate_gradients(
     apply: Product,
     B: Array,
     precondition: Product,
-    units: Array,
+    scaling: Array,
     tol: float,
     steps: int,
     history: History | None = None,
@@ -32,13 +32,13 @@ def conjugate_gradients(
 
     Unlike SciPy's, it notices negative curvature. It then takes a last step as if the curvature
     were positive, so that for a Newton method the result still points downhill. Residuals
-    are multiplied by `units`, the typical sizes of the unknowns, before they are measured.
+    are multiplied by `scaling`, the typical sizes of the unknowns, before they are measured.
     """
-    scale = rows.largest(abs(units * B), axis=0)
+    scale = rows.largest(abs(scaling * B), axis=0)
     X = np.zeros(B.shape)
     active = np.flatnonzero(scale)
     R = B[:, active] / scale[active]
-    goal = tol * column_norms(units * R)
+    goal = tol * column_norms(scaling * R)
     P, AP, curvature = np.zeros_like(R), np.zeros_like(R), np.ones(len(active))
     for _ in range(steps):
         if not active.size:
@@ -57,7 +57,7 @@ def conjugate_gradients(
         if (curvature <= 0).any():
             return X * scale, "indefinite"
         R = R - AP * length
-        going = column_norms(units * R) > goal
+        going = column_norms(scaling * R) > goal
         if not going.all():
             active, goal, curvature = active[going], goal[going], curvature[going]
             R, P, AP = R[:, going], P[:, going], AP[:, going]
@@ -78,11 +78,11 @@ def lowest_ritz_value(history: History) -> float:
 
 
 def solve(
-    apply: Product, B: Array, name: str, units: Array, precondition: Product | None = None
+    apply: Product, B: Array, name: str, scaling: Array, precondition: Product | None = None
 ) -> Array:
     """A^-1 B to a relative residual of TOLERANCE, or an error."""
-    steps, precondition = most_steps(len(B)), precondition or jacobi(units)
-    X, outcome = conjugate_gradients(apply, B, precondition, units, TOLERANCE, steps)
+    steps, precondition = most_steps(len(B)), precondition or jacobi(scaling)
+    X, outcome = conjugate_gradients(apply, B, precondition, scaling, TOLERANCE, steps)
     require_converged(outcome, name, len(B))
     return X
 
@@ -104,9 +104,9 @@ def require_converged(outcome: Outcome, name: str, size: int) -> None:
         )
 
 
-def jacobi(units: Array) -> Product:
+def jacobi(scaling: Array) -> Product:
     """The preconditioner that makes CG work in the given units."""
-    return lambda R: units**2 * R
+    return lambda R: scaling**2 * R
 
 
 def power(apply: Product, X: Array, exponent: float, name: str) -> Array:

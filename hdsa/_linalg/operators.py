@@ -19,7 +19,7 @@ from .._runtime.types import Array, Matrix, OperatorLike, Product, Shaped
 from . import krylov, multifrontal, petsc
 from .cholesky import Cholesky, cholesky
 from .fill import fills_in
-from .scaling import estimated_units
+from .scaling import estimated_scaling
 
 AFFORDABLE = 20 if multifrontal.INSTALLED else 1  # fill up to which factors beat CG
 CHEAP_TO_FACTORIZE = 1000  # unknowns; a smaller matrix is proved definite by its factors
@@ -85,13 +85,13 @@ class Operator:
             A = checks.symmetric(A, name) if symmetric else A
             self.apply, self.adjoint = A.__matmul__, A.T.__matmul__
 
-    def require_adjoint_in(self, units: Array, weigh: Product) -> None:
+    def require_adjoint_in(self, scaling: Array, weigh: Product) -> None:
         """Test a callback's adjoint again, on vectors in which no field hides another.
 
-        `units` are those of its input, and `weigh` turns its output into an input of the adjoint.
+        `scaling` are those of its input, and `weigh` turns its output into an input of the adjoint.
         """
         if self.calls_user:
-            x, other = np.hsplit(units * probes(len(units), 2), 2)
+            x, other = np.hsplit(scaling * probes(len(scaling), 2), 2)
             y = weigh(self.apply(other)) * probes(self.shape[0])
             checks.require_adjoint(self.name, self.apply, self.adjoint, x, y)
 
@@ -100,7 +100,7 @@ class Definite:
     """A symmetric positive definite operator A, here one known only by its products.
 
     `root` and `inverse_root` turn white noise into noise of covariance A and A^-1.
-    `units` is a column with about diag(A)^-1/2: the size at which each unknown has norm 1. All
+    `scaling` is a column with about diag(A)^-1/2: the size at which each unknown has norm 1. All
     that would otherwise depend on the user's units is done in these.
     """
 
@@ -109,34 +109,34 @@ class Definite:
     precondition: Product | None = None
     model_products: tuple[str, ...] = ()  # which of S and S' each of its own products takes
 
-    def __init__(self, product: Product, name: str, units: Array) -> None:
-        self.product, self.name, self.units, self.size = product, name, units, len(units)
+    def __init__(self, product: Product, name: str, scaling: Array) -> None:
+        self.product, self.name, self.scaling, self.size = product, name, scaling, len(scaling)
 
     def apply(self, X: Array) -> Array:
         AX = self.product(X)
         # This is no proof, but every product is evidence.
-        checks.require_positive_on(X / self.units, AX * self.units, self.name)
+        checks.require_positive_on(X / self.scaling, AX * self.scaling, self.name)
         return AX
 
     def solve(self, B: Array) -> Array:
-        return krylov.solve(self.product, B, self.name, self.units, self.precondition)
+        return krylov.solve(self.product, B, self.name, self.scaling, self.precondition)
 
     def solve_roughly(self, B: Array) -> Array:
         """Good enough for a preconditioner or an estimate."""
         return self.solve(B)
 
     def root(self, X: Array) -> Array:
-        return krylov.power(self._in_units, X, 0.5, self.name) / self.units
+        return krylov.power(self._equilibrated, X, 0.5, self.name) / self.scaling
 
     def inverse_root(self, X: Array) -> Array:
-        return krylov.power(self._in_units, X, -0.5, self.name) * self.units
+        return krylov.power(self._equilibrated, X, -0.5, self.name) * self.scaling
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Columns of Gaussian noise with the covariance A."""
         return self.root(rows.noise(rng, self.size, count))
 
-    def _in_units(self, X: Array) -> Array:
-        return self.units * self.product(self.units * X)
+    def _equilibrated(self, X: Array) -> Array:
+        return self.scaling * self.product(self.scaling * X)
 
 
 class DefiniteMatrix(Definite):
@@ -166,9 +166,14 @@ class DefiniteMatrix(Definite):
         """CG on noise converges only if A is definite; on a mass matrix, in a few dozen steps."""
         if isinstance(self.matrix, np.ndarray) or rows.length(self.size) < CHEAP_TO_FACTORIZE:
             return False
-        noise = probes(self.size) / self.units
+        noise = probes(self.size) / self.scaling
         _, outcome = krylov.conjugate_gradients(
-            self.product, noise, krylov.jacobi(self.units), self.units, krylov.TOLERANCE, MASS_STEPS
+            self.product,
+            noise,
+            krylov.jacobi(self.scaling),
+            self.scaling,
+            krylov.TOLERANCE,
+            MASS_STEPS,
         )
         return outcome == "converged"
 
@@ -187,8 +192,10 @@ class DefiniteMatrix(Definite):
     def solve_roughly(self, B: Array) -> Array:
         if not self._needs_no_factors:
             return self.cholesky.solve(B)
-        jacobi = krylov.jacobi(self.units)
-        X, _ = krylov.conjugate_gradients(self.product, B, jacobi, self.units, ROUGHLY, MASS_STEPS)
+        jacobi = krylov.jacobi(self.scaling)
+        X, _ = krylov.conjugate_gradients(
+            self.product, B, jacobi, self.scaling, ROUGHLY, MASS_STEPS
+        )
         return X
 
     def root(self, X: Array) -> Array:
@@ -203,7 +210,7 @@ class DefiniteInverse(Definite):
     """The inverse of another. `solve` may stand in for the other's own."""
 
     def __init__(self, other: Definite, solve: Product | None = None) -> None:
-        super().__init__(other.solve if solve is None else solve, other.name, 1 / other.units)
+        super().__init__(other.solve if solve is None else solve, other.name, 1 / other.scaling)
         self.other, self.calls_user = other, other.calls_user
 
     def apply(self, X: Array) -> Array:
@@ -223,7 +230,7 @@ class Multiple(Definite):
     """A positive multiple of another, which lends it its solves."""
 
     def __init__(self, other: Definite, factor: float) -> None:
-        super().__init__(lambda X: factor * other.apply(X), other.name, other.units / factor**0.5)
+        super().__init__(lambda X: factor * other.apply(X), other.name, other.scaling / factor**0.5)
         self.other, self.factor, self.calls_user = other, factor, other.calls_user
 
     def solve(self, B: Array) -> Array:
@@ -244,11 +251,11 @@ def definite(
     name: str,
     size: int | None,
     solves: bool,
-    units: Array | None = None,
+    scaling: Array | None = None,
 ) -> Definite:
     """Check whatever the user has for a symmetric positive definite operator.
 
-    `solves` says whether it will be inverted. If its `units` are known, a callback is spared the
+    `solves` says whether it will be inverted. If its `scaling` are known, a callback is spared the
     products that would find them.
     """
     shape = None if size is None else (size, size)
@@ -259,7 +266,7 @@ def definite(
         return value
     if isinstance(value, Inverse):
         other = definite(
-            value.operator, name, size, not solves, None if units is None else 1 / units
+            value.operator, name, size, not solves, None if scaling is None else 1 / scaling
         )
         return DefiniteInverse(other)
     if not is_callback(value):
@@ -269,19 +276,19 @@ def definite(
         ksp: Matrix = value
         size = ksp.getOperators()[0].getLocalSize()[0] if size is None else size
         solver = Inverse(lambda b: petsc.solve(ksp, b, name))
-        return definite(solver, name, size, solves, units)
+        return definite(solver, name, size, solves, scaling)
     value = adopted(value)
     if shape is None:
         shape = (cast(Shaped, value).shape[0],) * 2
     product = guarded(value, name, shape)
-    units = estimated_units(product, np.ones((shape[0], 1))) if units is None else units
-    operator = Definite(product, name, units)
-    x, y = np.hsplit(units * probes(shape[0], 2), 2)
+    scaling = estimated_scaling(product, np.ones((shape[0], 1))) if scaling is None else scaling
+    operator = Definite(product, name, scaling)
+    x, y = np.hsplit(scaling * probes(shape[0], 2), 2)
     product = operator.apply
     checks.require_adjoint(name, product, product, x, y)
     # A few steps of CG seek out negative curvature, which a random vector would miss.
     krylov.conjugate_gradients(
-        product, x / units**2, krylov.jacobi(units), units, SETTLED, PROBING_STEPS
+        product, x / scaling**2, krylov.jacobi(scaling), scaling, SETTLED, PROBING_STEPS
     )
     return operator
 

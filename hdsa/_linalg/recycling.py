@@ -45,21 +45,21 @@ class RecycledCG:
             self.basis.append(start.U[:, :most], start.AU[:, :most])
             self.basis.longest_step = start.longest_step
 
-    def solve(self, B: Array, error: float, norm_units: Array) -> Array:
+    def solve(self, B: Array, error: float, norm_scaling: Array) -> Array:
         """A^-1 B, with a bound on the relative error of each column, or an exception.
 
-        The error is measured both in the norm of A, and in the Euclidean norm of x / `norm_units`.
+        The error is measured both in the norm of A, and in the Euclidean norm of x / `norm_scaling`.
         A residual r leaves an error of at most r'Pr / lambda in the square of the first, where P is
         the preconditioner and lambda the smallest eigenvalue of PA. The second takes P r / lambda
         for the error.
         """
         if not rows.some(B):
             return np.zeros(B.shape)
-        X, allowed = self._to_the_end(B, error, norm_units), max(ACCURACY, 2 * error)
-        if self._error_by_noise(B, X, norm_units, allowed) <= allowed:
+        X, allowed = self._to_the_end(B, error, norm_scaling), max(ACCURACY, 2 * error)
+        if self._error_by_noise(B, X, norm_scaling, allowed) <= allowed:
             return X
-        X += self._to_the_end(B - self.A.product(X), ROUGH, norm_units)  # iterative refinement
-        doubt = self._error_by_noise(B, X, norm_units, allowed)
+        X += self._to_the_end(B - self.A.product(X), ROUGH, norm_scaling)  # iterative refinement
+        doubt = self._error_by_noise(B, X, norm_scaling, allowed)
         message = (
             f"{self.A.name} is so ill-conditioned that the errors of its products change a solve "
             f"by {doubt:.0e}, relatively. Regularize, or tighten inner solves."
@@ -70,17 +70,17 @@ class RecycledCG:
             warn(message, UserWarning)
         return X
 
-    def _error_by_noise(self, B: Array, X: Array, norm_units: Array, allowed: float) -> float:
+    def _error_by_noise(self, B: Array, X: Array, norm_scaling: Array, allowed: float) -> float:
         """The relative error of a mix of the solutions X, or a bound on it that is `allowed`.
 
         CG only updates its residuals, which hides the noise of the products. A new one shows it.
         """
-        sizes = column_norms(X / norm_units)[:, None]
+        sizes = column_norms(X / norm_scaling)[:, None]
         mix = np.cos(np.arange(len(sizes)))[:, None] / np.where(sizes > 0, sizes, np.inf)
-        R, size = B @ mix - self.A.product(X @ mix), rows.norm(X @ mix / norm_units)
-        bound = rows.norm(self.estimate(R, 1 / self._lowest_eigenvalue()) / norm_units)
+        R, size = B @ mix - self.A.product(X @ mix), rows.norm(X @ mix / norm_scaling)
+        bound = rows.norm(self.estimate(R, 1 / self._lowest_eigenvalue()) / norm_scaling)
         if bound > allowed * size:
-            bound = rows.norm(self._to_the_end(R, ROUGH, norm_units) / norm_units)
+            bound = rows.norm(self._to_the_end(R, ROUGH, norm_scaling) / norm_scaling)
         return bound / rows.as_divisor(size)
 
     def solve_roughly(self, B: Array, error: float) -> Array:
@@ -103,7 +103,7 @@ class RecycledCG:
         """
         history: History = []
         self._forget_recent()
-        noise, error = rows.probes(self.A.size) / self.A.units, UNSEEN / np.sqrt(self._dimension)
+        noise, error = rows.probes(self.A.size) / self.A.scaling, UNSEEN / np.sqrt(self._dimension)
         _, outcome = self.iterate(noise, error, krylov.most_steps(self.A.size), history=history)
         if outcome == "converged":
             self._lowest = 1 / rows.as_divisor(self.basis.longest_step)
@@ -117,10 +117,10 @@ class RecycledCG:
         assert self._lowest is not None
         return self._lowest
 
-    def _to_the_end(self, B: Array, error: float, norm_units: Array | None) -> Array:
+    def _to_the_end(self, B: Array, error: float, norm_scaling: Array | None) -> Array:
         parts = []
         for part in np.array_split(B, -(-B.shape[1] // RECENT), axis=1):
-            X, outcome = self.iterate(part, error, krylov.most_steps(self.A.size), norm_units)
+            X, outcome = self.iterate(part, error, krylov.most_steps(self.A.size), norm_scaling)
             krylov.require_converged(outcome, self.A.name, self.A.size)
             parts.append(X)
         return np.hstack(parts)
@@ -130,21 +130,21 @@ class RecycledCG:
         B: Array,
         error: float,
         steps: int,
-        norm_units: Array | None = None,
+        norm_scaling: Array | None = None,
         history: History | None = None,
     ) -> tuple[Array, Outcome]:
-        """Take at most so many steps. With `norm_units`, the error is bounded as in `solve`.
+        """Take at most so many steps. With `norm_scaling`, the error is bounded as in `solve`.
 
         At negative curvature it takes a last step as if the curvature were positive, so that for
         a Newton method the result still points downhill.
         """
-        basis, units = self.basis, self.A.units
-        lowest = 1.0 if norm_units is None else self._lowest_eigenvalue()
+        basis, scaling = self.basis, self.A.scaling
+        lowest = 1.0 if norm_scaling is None else self._lowest_eigenvalue()
         B = np.asfortranarray(B)  # so that work on a few long columns runs along them
-        sizes = rows.largest(abs(units * B), axis=0)
+        sizes = rows.largest(abs(scaling * B), axis=0)
         result, active = np.zeros(B.shape, order="F"), np.flatnonzero(sizes)
         R = B[:, active] / sizes[active]
-        X, first, energies = np.zeros_like(R), column_norms(units * R), np.zeros(len(active))
+        X, first, energies = np.zeros_like(R), column_norms(scaling * R), np.zeros(len(active))
         D, AD, best, waited = basis.U, basis.AU, np.inf, 0
         for step in range(steps + 1):
             if not active.size:
@@ -156,21 +156,21 @@ class RecycledCG:
                 self._forget_recent()
             Z = np.asfortranarray(basis.preconditioned(R))
             slopes, Z = column_dots(R, Z), basis.deflated(Z)
-            rest = basis.longest_step * Z if norm_units is None else 0  # a guess, without a bound
+            rest = basis.longest_step * Z if norm_scaling is None else 0  # a guess, without a bound
             result[:, active] = (X + rest) * sizes[active]
-            residuals = column_norms(units * R) / first
+            residuals = column_norms(scaling * R) / first
             worst = residuals.max()
             best, waited = (worst, 0) if worst < best / 2 else (best, waited + 1)
             if worst > DIVERGED or (waited > PATIENCE and basis.appended > basis.capacity):
                 return self._without_recycling(B, steps, history)
-            if norm_units is None:  # the slower CG has been, the more a small residual may hide
-                allowed = max(error / max(1, step / QUICK) ** 2, EPS) * column_norms(X / units)
+            if norm_scaling is None:  # the slower CG has been, the more a small residual may hide
+                allowed = max(error / max(1, step / QUICK) ** 2, EPS) * column_norms(X / scaling)
                 going = (residuals > error) | (
-                    basis.longest_step * column_norms(Z / units) > allowed
+                    basis.longest_step * column_norms(Z / scaling) > allowed
                 )
             else:
                 going = (slopes / lowest > error**2 * energies) | (
-                    column_norms(Z / norm_units) / lowest > error * column_norms(X / norm_units)
+                    column_norms(Z / norm_scaling) / lowest > error * column_norms(X / norm_scaling)
                 )
             active, first, slopes = active[going], first[going], slopes[going]
             energies = energies[going]
@@ -208,7 +208,7 @@ class RecycledCG:
             history.clear()
         A, precondition = self.A, self.basis.preconditioned
         return krylov.conjugate_gradients(
-            A.product, B, precondition, A.units, krylov.TOLERANCE, steps, history
+            A.product, B, precondition, A.scaling, krylov.TOLERANCE, steps, history
         )
 
     def _forget_recent(self) -> None:

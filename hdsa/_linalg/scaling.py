@@ -45,21 +45,21 @@ def power_of_two(x: Array) -> Array:
     return np.ldexp(1.0, np.frexp(x)[1])
 
 
-def estimated_units(product: Product, start: Array) -> Array:
+def estimated_scaling(product: Product, start: Array) -> Array:
     """About diag(A)^-1/2, as a column, for a definite A that is known only by its products.
 
     This is Ruiz's iteration, with the sizes of the rows estimated from products with noise.
     If the units that it `start`s from will do, they only get a common factor.
     """
-    units, noise = start, probes(len(start), 3)
+    scaling, noise = start, probes(len(start), 3)
     for sweep in range(SWEEPS):
-        sizes = abs(units * product(units * noise)).max(axis=1, keepdims=True)
+        sizes = abs(scaling * product(scaling * noise)).max(axis=1, keepdims=True)
         low, high = rows.smallest(sizes), rows.largest(sizes)
         if low == 0:  # a singular operator, which the caller will find out
             break
         if sweep == 0 and high <= BALANCED * low:
-            return units / np.sqrt(rows.median(sizes))
-        units = units / np.sqrt(sizes)
+            return scaling / np.sqrt(rows.median(sizes))
+        scaling = scaling / np.sqrt(sizes)
         if low > 1 / 2 and high < 2:
             break
-    return units
+    return scaling

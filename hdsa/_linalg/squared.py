@@ -53,18 +53,18 @@ class Squared(Definite):
         if isinstance(
             A, DistributedMatrix
         ):  # only smooth_weights makes such, and its A is definite
-            units = 1 / (A.diagonal()[:, None] * M.units)
+            scaling = 1 / (A.diagonal()[:, None] * M.scaling)
         else:
-            units = (A.power(2).T @ M.units**2) ** -0.5
-        super().__init__(self.apply, "squared(A, M)", units)
+            scaling = (A.power(2).T @ M.scaling**2) ** -0.5
+        super().__init__(self.apply, "squared(A, M)", scaling)
 
     def rescale(self, M: DefiniteMatrix) -> None:
         """Take an M that differs only by a factor for each field, and keep the solver of A."""
-        self.M, self.units = M, self.units * self.M.units / M.units
+        self.M, self.scaling = M, self.scaling * self.M.scaling / M.scaling
 
     def times(self, factor: float) -> "Squared":
         scaled = copy(self)
-        scaled.factor, scaled.units = self.factor * factor, self.units / np.sqrt(factor)
+        scaled.factor, scaled.scaling = self.factor * factor, self.scaling / np.sqrt(factor)
         scaled.product = scaled.apply
         return scaled
 
@@ -145,14 +145,14 @@ class SquaredSum(LinearOperator):
         if self.squared is None:
             return abs(self.sparse)
         sizes = aslinearoperator(abs(self.sparse))
-        weights = np.sqrt(self.squared.factor) * self.squared.M.units[:, 0]
+        weights = np.sqrt(self.squared.factor) * self.squared.M.scaling[:, 0]
         half = aslinearoperator(sp.diags_array(weights) @ abs(self.squared.A))
         return sizes + half.T @ half
 
     def diagonal(self) -> Array:
         """About its diagonal."""
         diagonal = self.sparse.diagonal()
-        return diagonal if self.squared is None else diagonal + self.squared.units[:, 0] ** -2
+        return diagonal if self.squared is None else diagonal + self.squared.scaling[:, 0] ** -2
 
 
 def _solver_of(A: Matrix) -> Solver:

@@ -31,21 +31,21 @@ def restricted(operator: Definite, mask: Mask) -> Definite:
         return operator
     if operator.matrix is not None:
         return DefiniteMatrix(part(operator.matrix, mask), operator.name, solves=False)
-    inner = Definite(within(operator.apply, mask), operator.name, operator.units[mask])
+    inner = Definite(within(operator.apply, mask), operator.name, operator.scaling[mask])
     inner.calls_user = operator.calls_user
     return inner
 
 
-def definite_on(value: OperatorLike, name: str, free: Mask, units: Array) -> Definite:
+def definite_on(value: OperatorLike, name: str, free: Mask, scaling: Array) -> Definite:
     """The free rows and columns of a user's operator, ready to be inverted.
 
     Only they have to be definite, unless the user has given the inverse of the whole.
     """
     size, count = len(free), int(free.sum())
     if rows.every(free):
-        return definite(value, name, size, solves=True, units=units)
+        return definite(value, name, size, solves=True, scaling=scaling)
     if isinstance(value, Inverse):
-        return _Complement(definite(value.operator, name, size, False, 1 / units), free)
+        return _Complement(definite(value.operator, name, size, False, 1 / scaling), free)
     if is_callback(value):
         product = within(guarded(value, name, (size, size)), free)
         value = LinearOperator(
@@ -53,14 +53,14 @@ def definite_on(value: OperatorLike, name: str, free: Mask, units: Array) -> Def
         )
     else:
         value = part(checks.matrix(value, name, (size, size)), free)
-    return definite(value, name, count, solves=True, units=units[free])
+    return definite(value, name, count, solves=True, scaling=scaling[free])
 
 
 class _Complement(Definite):
     """The free part of A, from X = A^-1. Its inverse is a Schur complement of X."""
 
     def __init__(self, X: Definite, free: Mask) -> None:
-        super().__init__(within(X.solve, free), X.name, 1 / X.units[free])
+        super().__init__(within(X.solve, free), X.name, 1 / X.scaling[free])
         self.X, self.free, self.held = X, free, restricted(X, ~free)
         self.calls_user = X.calls_user
 

@@ -162,7 +162,7 @@ class _Sloped(Factorized):
         U, identity = delta.fields, np.eye(delta.fields.shape[1])
         Z = np.hstack([delta.slopes, at.cotangent(at.J_uu @ U) + at.J_zu @ U])
         C = np.block([[U.T @ (at.J_uu @ U), identity], [identity, 0 * identity]])
-        sizes = np.linalg.norm(at.units * Z, axis=0)  # so that pivoting is free of units
+        sizes = np.linalg.norm(at.scaling * Z, axis=0)  # so that pivoting is free of units
         self.Z, C = Z / np.where(sizes > 0, sizes, 1), sizes[:, None] * C * sizes
         X = self.inner.solve_hessian(self.Z)
         self.X = X @ np.linalg.solve(np.eye(len(C)) + C @ (self.Z.T @ X), C)
@@ -182,11 +182,11 @@ def _inversion_error(at: Linearization, free: Mask, solve: Product) -> float:
     It has to recover noise, and its own answer to noise, which is smooth as results are.
     """
     noise = probes(len(free)) * free[:, None]
-    known = np.hstack([at.units * noise, solve(noise / at.units)])
+    known = np.hstack([at.scaling * noise, solve(noise / at.scaling)])
     if not np.isfinite(known).all():
         return np.inf
     errors = solve(at.hessian(known)) - known
-    return largest_ratio(*(np.linalg.norm(X / at.units, axis=0) for X in (errors, known)))
+    return largest_ratio(*(np.linalg.norm(X / at.scaling, axis=0) for X in (errors, known)))
 
 
 def _singular_hessian() -> ConvergenceError:

@@ -21,16 +21,16 @@ TO_BOUNDARY = 0.995  # the share of the way to a zero slack or multiplier that a
 
 def interior_point(at: Linearization, box: Box) -> Array:
     """Nearly the minimum of g'd + d'Hd / 2, and exactly on the bounds that seem to bind."""
-    units, free = at.units[:, 0], box.lower < box.upper
+    scaling, free = at.scaling[:, 0], box.lower < box.upper
     # The bounds read A d >= b. In these units H has a diagonal near 1, so that a slack
     # s = A d - b compares with its multiplier y.
-    limits = np.r_[box.lower, -box.upper] / np.tile(units, 2)
+    limits = np.r_[box.lower, -box.upper] / np.tile(scaling, 2)
     finite = np.isfinite(limits) & np.tile(free, 2)
-    owners, b = np.tile(np.arange(len(units)), 2)[finite], limits[finite]
-    entries = (np.repeat([1, -1], len(units)) / np.tile(units, 2))[finite]
-    A = sp.csr_array((entries, (np.arange(len(b)), owners)), (len(b), len(units)))
-    size, bounds = rows.largest(abs(units * at.gradient)[free]), rows.length(len(b))
-    d, s = np.zeros(len(units)), np.maximum(-b, size)
+    owners, b = np.tile(np.arange(len(scaling)), 2)[finite], limits[finite]
+    entries = (np.repeat([1, -1], len(scaling)) / np.tile(scaling, 2))[finite]
+    A = sp.csr_array((entries, (np.arange(len(b)), owners)), (len(b), len(scaling)))
+    size, bounds = rows.largest(abs(scaling * at.gradient)[free]), rows.length(len(b))
+    d, s = np.zeros(len(scaling)), np.maximum(-b, size)
     y = size**2 / s
 
     def newton(solver: Response, slope: Array, products: Array) -> tuple[Array, Array, Array]:

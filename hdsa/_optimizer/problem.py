@@ -206,7 +206,7 @@ class CheckedProblem:
         """A multiple of the mass matrix, as many regularizations are, needs no factors."""
         if self.mass.matrix is None or R.shape != self.mass.matrix.shape:
             return None
-        x = self.mass.units * signed_probes(self.mass.size)
+        x = self.mass.scaling * signed_probes(self.mass.size)
         Rx, Mx = R @ x, self.mass.apply(x)
         factor = float(column_dots(x, Rx)[0] / column_dots(x, Mx)[0])
         misfit = largest_ratio(abs(Rx - factor * Mx), abs(R) @ abs(x))

@@ -40,7 +40,7 @@ class Quadratic:
     """The model at a linearization, for steps d from it that have about the given `error`."""
 
     def __init__(self, at: Linearization, memory: Memory, error: float = CG_TOLERANCE) -> None:
-        self.at, self.memory, self.units, self.error = at, memory, at.units[:, 0], error
+        self.at, self.memory, self.scaling, self.error = at, memory, at.scaling[:, 0], error
         self.cg_is_enough = True
 
     def minimum(self, box: Box) -> tuple[Array, bool]:
@@ -63,12 +63,14 @@ class Quadratic:
             return (near if step is None else step), True
         except _NotConvex as found:
             held = low | high
-            direction = found.direction if rows.every(found.free != held) else -(self.units**2) * g
+            direction = (
+                found.direction if rows.every(found.free != held) else -(self.scaling**2) * g
+            )
             return self._downhill(box, np.where(held, 0, direction)), False
 
     def solve(self, load: Array, free: Mask) -> tuple[Array, bool]:
         """H^-1 load on the free controls and True, or a direction of descent and False."""
-        at, step = self.at, self.units**2 * load * free
+        at, step = self.at, self.scaling**2 * load * free
         if not rows.some(step):
             return step, True
         if self.cg_is_enough:
@@ -100,9 +102,11 @@ class Quadratic:
             if not convex:
                 raise _NotConvex(correction, free)
             step = step + correction
-            slack = SLACK * rows.norm(step / self.units) * self.units
+            slack = SLACK * rows.norm(step / self.scaling) * self.scaling
             # How far each held control would go by itself. Equal bounds hold it for good.
-            pull = np.zeros(len(step)) if rows.every(free) else -(self.units**2) * self._slope(step)
+            pull = (
+                np.zeros(len(step)) if rows.every(free) else -(self.scaling**2) * self._slope(step)
+            )
             pull[box.lower == box.upper] = 0
             to_low = np.where(low, pull <= slack, step < box.lower - slack)
             to_high = np.where(high, pull >= -slack, step > box.upper + slack)

@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs.distributed import plus_diagonal
 from .._linalg.fill import fills_in
 from .._linalg.operators import Definite
-from .._linalg.scaling import estimated_units
+from .._linalg.scaling import estimated_scaling
 from .._linalg.sharing import are_equal
 from .._runtime import rows
 from .._runtime.rows import EPS, signed_probes
@@ -36,7 +36,7 @@ class Linearization:
     _S: Array | None = None
 
     def __init__(
-        self, problem: CheckedProblem, u: Array, z: Array, units: Array | None = None
+        self, problem: CheckedProblem, u: Array, z: Array, scaling: Array | None = None
     ) -> None:
         self.problem, self.u, self.z = problem, u, z
         self.jacobian = problem.jacobian(u, z)
@@ -55,7 +55,9 @@ class Linearization:
         c_uu, c_zu, c_zz = problem.derivatives("residual_hessians", u, z, self.adjoint)
         self.is_curved = any(block.count_nonzero() for block in (c_uu, c_zu, c_zz))
         self.L_uu, self.L_zu, self.L_zz = self.J_uu + c_uu, self.J_zu + c_zu, self.J_zz + c_zz
-        self.units = estimated_units(self.hessian, problem.mass.units) if units is None else units
+        self.scaling = (
+            estimated_scaling(self.hessian, problem.mass.scaling) if scaling is None else scaling
+        )
 
     def has_hessian_of(self, other: Self) -> bool:
         """Whether another linearization of the same problem has the same H."""
@@ -93,7 +95,7 @@ class Linearization:
         """The same, but with a diagonal added to H."""
         damped = copy(self)
         damped.L_zz, damped.damping = plus_diagonal(self.L_zz, diagonal), diagonal[:, None]
-        damped.units = (self.units**-2 + diagonal[:, None]) ** -0.5
+        damped.scaling = (self.scaling**-2 + diagonal[:, None]) ** -0.5
         return damped
 
     def tangent(self, V: Array) -> Array:
@@ -144,9 +146,9 @@ class Linearization:
         """The inverse of the regularization or, if that is singular, of the mass in H's units."""
         R = self.regularizer
         if R is None:
-            R, scale = self.problem.mass, self.units / self.problem.mass.units
+            R, scale = self.problem.mass, self.scaling / self.problem.mass.scaling
         else:
-            scale = (1 + self.damping * R.units**2) ** -0.5
+            scale = (1 + self.damping * R.scaling**2) ** -0.5
         return lambda X: scale * R.solve_roughly(scale * X)
 
     @cached_property

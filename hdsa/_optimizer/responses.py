@@ -42,6 +42,6 @@ def response(at: Linearization, free: Mask) -> Response:
 
 def by_products(at: Linearization, free: Mask) -> Definite:
     """H on the free controls, as a product with a preconditioner."""
-    H = Definite(within(at.hessian, free), HESSIAN, at.units[free])
+    H = Definite(within(at.hessian, free), HESSIAN, at.scaling[free])
     H.calls_user, H.precondition = False, within(at.preconditioner(), free)
     return H

@@ -50,7 +50,7 @@ class Search:
             self.u, self.z, self.objective = _line_search(at, self.box, self.objective, step)
             self.peak = np.maximum(self.peak, abs(self.z))
             report()
-            at = Linearization(self.problem, self.u, self.z, at.units)
+            at = Linearization(self.problem, self.u, self.z, at.scaling)
             step = stepper.step(at, self.box.around(self.z), self.objective)
         if not stepper.is_definite(at, ~self.box.touches(self.z)):
             raise ConvergenceError(
@@ -103,8 +103,8 @@ class Search:
         if not rows.every(settled):
             settled |= at.is_noise(at.gradient)
         if self._has_stalled():  # a control that decays has a tail that no step resolves
-            in_units = abs(step) / at.units[:, 0]
-            settled |= in_units <= LOCAL_MARGIN * CG_TOLERANCE * rows.norm(in_units)
+            scaled = abs(step) / at.scaling[:, 0]
+            settled |= scaled <= LOCAL_MARGIN * CG_TOLERANCE * rows.norm(scaled)
         return rows.every(settled)
 
     def _norm(self, z: Array) -> float:

@@ -42,14 +42,14 @@ class Stepper:
 
     def is_definite(self, at: Linearization, free: Mask) -> bool:
         """Whether H is positive definite on the free controls, by a solve with noise."""
-        return Quadratic(at, self.memory).solve((probes(len(free)) / at.units)[:, 0], free)[1]
+        return Quadratic(at, self.memory).solve((probes(len(free)) / at.scaling)[:, 0], free)[1]
 
     def _gauss_newton(self, at: Linearization, box: Box, error: float) -> Array:
         return Quadratic(at.without_curvature(), self.memory, error).minimum(box)[0]
 
     def _error(self, at: Linearization, box: Box) -> float:
         """How exact the step has to be. It matters where each product takes two large solves."""
-        slope = rows.norm(at.units[:, 0] * at.gradient)
+        slope = rows.norm(at.scaling[:, 0] * at.gradient)
         self.first_slope = self.first_slope or slope
         is_bounded = rows.some(np.isfinite(box.lower) | np.isfinite(box.upper))
         if is_bounded or slope == 0 or at.problem.hessian == "factor":

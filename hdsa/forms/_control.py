@@ -47,8 +47,8 @@ class Parameters:
 
     def space(self, target: AbstractBasis) -> Space:
         shape = (self.size, *target.dx.shape)
-        units = np.eye(self.size)[:, :, None, None]
-        functions = [[{"value": np.broadcast_to(unit, shape)}] for unit in units]
+        scaling = np.eye(self.size)[:, :, None, None]
+        functions = [[{"value": np.broadcast_to(unit, shape)}] for unit in scaling]
         dofs = np.broadcast_to(np.arange(self.size, dtype=np.int32)[:, None], shape[:2])
         return Space(functions, dofs, self.size)
 
