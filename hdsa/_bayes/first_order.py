@@ -37,7 +37,7 @@ class RiskCheck:
         self.draws += moves.shape[1]
 
     def warn(self, draws: list[Discrepancy], moves: Array, perturbations: Array) -> None:
-        """`perturbations` are the changes of the gradient by which the `draws` cause their `moves`."""
+        """The `draws` cause their `moves` through these `perturbations` of the gradient."""
         if finding := self._finding(draws[:TESTED], moves[:, :TESTED], perturbations[:, :TESTED]):
             warn(
                 f"The risk is of first order, but typical draws {finding}. Lower size, or optimize "

@@ -48,7 +48,7 @@ class RecycledCG:
     def solve(self, B: Array, error: float, norm_scaling: Array) -> Array:
         """A^-1 B, with a bound on the relative error of each column, or an exception.
 
-        The error is measured both in the norm of A, and in the Euclidean norm of x / `norm_scaling`.
+        The error is measured both in the norm of A, and in that of x / `norm_scaling`.
         A residual r leaves an error of at most r'Pr / lambda in the square of the first, where P is
         the preconditioner and lambda the smallest eigenvalue of PA. The second takes P r / lambda
         for the error.

@@ -86,6 +86,11 @@ class Linearization:
         dense._S = S
         return dense
 
+    @property
+    def is_in_time(self) -> bool:
+        """Whether the state is a sequence of time steps."""
+        return self.lu.is_stepwise
+
     @cached_property
     def fills_in(self) -> bool:
         """Whether the mesh behaves as one in three dimensions."""

@@ -18,7 +18,7 @@ def may_factorize(at: Linearization, free: Mask) -> bool:
         return at.problem.hessian == "factor"
     if are_few(at, free):
         return True
-    if at.lu.is_stepwise:  # the optimality system would join all times
+    if at.is_in_time:  # the optimality system would join all times
         return False
     return not at.fills_in or FACTOR_BYTES * len(at.u) * separator(at.c_u) < memory.room() / 2
 
