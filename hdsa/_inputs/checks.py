@@ -116,10 +116,8 @@ def mask(value: object, name: str, size: int) -> Mask:
 def selection(value: object, name: str, size: int) -> Mask:
     """A mask, from a mask or from indices. None selects nothing."""
     entries = unpacked([] if value is None else value, name)
-    if entries.dtype == bool:
-        return mask(entries, name, size)
     is_mask_of_numbers = entries.size == size > 2 and np.isin(entries, (0, 1)).all()
-    if is_mask_of_numbers:
+    if entries.dtype == bool or is_mask_of_numbers:
         return mask(entries, name, size)
     if entries.size and (entries.dtype.kind not in "iu" or not np.isin(entries, range(size)).all()):
         raise ValueError(
@@ -179,11 +177,7 @@ def symmetric(array: Matrix, name: str) -> Matrix:
     if not isinstance(array, DistributedMatrix):
         return _symmetric_part(array, name)
     sizes = abs(array.diagonal())
-    x, y = np.hsplit(
-        rows.probes(len(sizes), 2) / np.sqrt(np.where(sizes > 0, sizes, 1))[:, None], 2
-    )
-    product = array.__matmul__
-    require_adjoint(name, product, product, x, y)
+    require_symmetric(name, array.__matmul__, np.where(sizes > 0, sizes, 1)[:, None] ** -0.5)
     return array
 
 
@@ -232,6 +226,11 @@ def require_adjoint(name: str, apply: Product, adjoint: Product, x: Array, y: Ar
             f"{name} has a wrong adjoint: y'(Ax) and (A'y)'x differ by {defect:.1e}, relatively. "
             "Its rmatvec must be the plain transpose of its matvec, with no mass matrix in it."
         )
+
+
+def require_symmetric(name: str, apply: Product, scaling: Array) -> None:
+    """The dot-product test of symmetry, on vectors whose entries have the sizes in `scaling`."""
+    require_adjoint(name, apply, apply, *np.hsplit(scaling * rows.probes(len(scaling), 2), 2))
 
 
 def require_positive_on(X: Array, AX: Array, name: str) -> None:

@@ -20,7 +20,9 @@ def unpacked(value: Any, name: str, gaps: bool = False) -> NDArray[Any]:
     elif hasattr(value, "maskandscale"):  # a variable of scipy.io.netcdf_file
         value = value[...]
     elif hasattr(value, "isna") and hasattr(value, "to_numpy"):
-        value = _of_pandas(value)
+        # pandas gives columns of mixed or nullable types as objects, with pandas.NA in their gaps.
+        entries = value.to_numpy()
+        value = np.where(value.isna(), np.nan, entries) if entries.dtype == object else entries
     try:
         array = np.asanyarray(value)  # a variable of netCDF4 gives a masked array
     except ValueError:
@@ -32,9 +34,3 @@ def unpacked(value: Any, name: str, gaps: bool = False) -> NDArray[Any]:
     if array.dtype == object and all(isinstance(entry, Real | np.bool_) for entry in array.flat):
         array = np.array(array.tolist())
     return np.asarray(array)
-
-
-def _of_pandas(table: Any) -> NDArray[Any]:
-    """Columns of mixed or nullable types come as objects, with pandas.NA in their gaps."""
-    array: NDArray[Any] = table.to_numpy()
-    return np.where(table.isna(), np.nan, array) if array.dtype == object else array

@@ -117,18 +117,17 @@ class DistributedMatrix:
         return DistributedMatrix(mat)
 
     def part(self, lines: Mask, columns: Mask) -> "DistributedMatrix":
-        starts = self.mat.getOwnershipRange()[0], self.mat.getOwnershipRangeColumn()[0]
-        indices = [
-            petsc()
-            .IS()
-            .createGeneral((start + np.flatnonzero(mask)).astype(petsc().IntType), self.mat.comm)
-            for start, mask in zip(starts, (lines, columns), strict=True)
-        ]
-        return DistributedMatrix(self.mat.createSubMatrix(*indices))
+        def index_set(mask: Mask, owned: tuple[int, int]) -> Any:
+            indices = (owned[0] + np.flatnonzero(mask)).astype(petsc().IntType)
+            return petsc().IS().createGeneral(indices, self.mat.comm)
+
+        kept_rows = index_set(lines, self.mat.getOwnershipRange())
+        kept_columns = index_set(columns, self.mat.getOwnershipRangeColumn())
+        return DistributedMatrix(self.mat.createSubMatrix(kept_rows, kept_columns))
 
 
 def adopted(value: Any) -> Any:
-    """A PETSc matrix or solver as a `DistributedMatrix`, or else as a callback. Anything else as it is."""
+    """Wrap a PETSc matrix or solver: as a `DistributedMatrix`, or if matrix-free as a callback."""
     ksp = value if is_petsc(value, "KSP") else None
     mat = value if ksp is None else ksp.getOperators()[0]
     if not is_petsc(mat, "Mat"):
@@ -154,9 +153,9 @@ def scaled(A: Matrix, factors: Array) -> Matrix:
 
 
 def plus_diagonal(A: Matrix, values: Array) -> Matrix:
-    return (
-        A.plus_diagonal(values) if isinstance(A, DistributedMatrix) else A + sp.diags_array(values)
-    )
+    if isinstance(A, DistributedMatrix):
+        return A.plus_diagonal(values)
+    return A + sp.diags_array(values)
 
 
 def part(A: Matrix, mask: Mask) -> Matrix:

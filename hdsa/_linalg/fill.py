@@ -4,15 +4,27 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from .._runtime.types import Matrix
+from .._runtime.types import Indices, Matrix
 
 SMALLEST = 3000  # unknowns; fewer are factorized in milliseconds
 COSTLY = 2000  # operations for each entry; meshes in two dimensions stay below, up to a million
 
 
+def pattern(A: Matrix) -> Matrix:
+    """The sparsity pattern of a CSR matrix, with a 1 for each stored entry."""
+    return sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+
+
+def with_stored_zeros(A: Matrix, rows: Indices, columns: Indices) -> Matrix:
+    """The same matrix, with entries stored at the given positions too, even if they are zero."""
+    A = sp.coo_array(A)
+    positions = np.r_[A.row, rows], np.r_[A.col, columns]
+    return sp.csr_array((np.r_[A.data, np.zeros(len(rows))], positions), A.shape)
+
+
 def separator(A: Matrix) -> int:
     """About the most unknowns that a cut through the mesh meets. Factors are dense on it."""
-    graph = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+    graph = pattern(A)
     _, parts = connected_components(graph, directed=False)
     start = np.argmax(parts == np.bincount(parts).argmax())
     for _ in range(2):  # the second search starts at the rim

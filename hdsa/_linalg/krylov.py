@@ -22,7 +22,7 @@ NEGATIVE = -1e-10  # a Ritz value below this share of the largest is not roundin
 def conjugate_gradients(
     apply: Product,
     B: Array,
-    precondition: Product,
+    precondition: Product | None,
     scaling: Array,
     tol: float,
     steps: int,
@@ -43,7 +43,7 @@ def conjugate_gradients(
     for _ in range(steps):
         if not active.size:
             break
-        Z = precondition(R)
+        Z = (precondition or jacobi(scaling))(R)
         slope = column_dots(R, Z)
         if (slope <= 0).any():
             raise NotDefiniteError("preconditioner")
@@ -81,8 +81,7 @@ def solve(
     apply: Product, B: Array, name: str, scaling: Array, precondition: Product | None = None
 ) -> Array:
     """A^-1 B to a relative residual of TOLERANCE, or an error."""
-    steps, precondition = most_steps(len(B)), precondition or jacobi(scaling)
-    X, outcome = conjugate_gradients(apply, B, precondition, scaling, TOLERANCE, steps)
+    X, outcome = conjugate_gradients(apply, B, precondition, scaling, TOLERANCE, most_steps(len(B)))
     require_converged(outcome, name, len(B))
     return X
 

@@ -8,7 +8,7 @@ import os
 import threading
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from importlib import import_module
@@ -24,6 +24,9 @@ from .._runtime.progress import factorizing
 from .._runtime.rows import EPS
 from .._runtime.threads import available
 from .._runtime.types import Array, Indices, Matrix
+from .fill import pattern, with_stored_zeros
+
+Nodes = Indices | None  # the mesh node of each unknown, if known
 
 INSTALLED = find_spec("rslab") is not None
 SMALLEST = 3000  # unknowns; below these, either solver takes milliseconds
@@ -40,9 +43,7 @@ ADVICE = (
 
 _verdicts: dict[tuple[int, int], bool] = {}
 _mentioned = threading.Event()
-_pools: dict[
-    int, int
-] = {}  # rslab keeps a pool for each number of threads: the process that has it
+_pools: dict[int, int] = {}  # rslab keeps a pool for each thread count; this is its process's id
 
 
 @contextmanager
@@ -84,9 +85,8 @@ def wins(A: Matrix) -> bool:
 
 def _operations(A: Matrix) -> float:
     """The work of factorizing in minimum degree order, which is SuperLU's and is found quickly."""
-    pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
-    options = {"ordering": "amd", "threads": _threads(1)}
-    plan = _attempt(_rslab().analyze, pattern + pattern.T, "ldlt", **options)
+    graph = pattern(A)
+    plan = _attempt(_rslab().analyze, graph + graph.T, "ldlt", ordering="amd", threads=_threads(1))
     return 0 if plan is None else float(plan.estimate_memory()["factor_flops"])
 
 
@@ -112,8 +112,7 @@ def _solves_known_case() -> bool:
     definite = sp.csr_array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]])  # pivots from 1 to 2
     ones, X = np.ones(3), np.arange(6.0).reshape(3, 2)
     for A, symmetric in (definite, True), (sp.csr_array(sp.triu(definite)), False):
-        make = partial(_handle, A, "A test of rslab", ones, ones, symmetric, None)
-        factors = Factors(make(), make, ones, ones, symmetric)
+        factors = Factors(A, "A test of rslab", ones, ones, symmetric, None)
         for Y in factors.solve(A @ X), factors.solve(A.T @ X, "T"):
             if Y.shape != X.shape or not np.allclose(Y, X):
                 return False
@@ -141,16 +140,17 @@ class Factors:
     """The factors of diag(rows) A diag(columns), which solve with A itself."""
 
     def __init__(
-        self, handle: Any, remake: Callable[[], Any], rows: Array, columns: Array, symmetric: bool
+        self, A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Nodes
     ) -> None:
-        self._handle, self._remake, self._process = handle, remake, os.getpid()
+        self._factorize = partial(_handle, A, name, rows, columns, symmetric, nodes)
+        self._handle, self._process = self._factorize(), os.getpid()
         self.rows, self.columns, self.symmetric = rows[:, None], columns[:, None], symmetric
 
     @property
     def handle(self) -> Any:
         """rslab's object. One that a forked child inherits needs its parent's threads."""
         if self._process != os.getpid():
-            self._handle, self._process = self._remake(), os.getpid()
+            self._handle, self._process = self._factorize(), os.getpid()
         return self._handle
 
     def solve(self, B: Array, trans: str = "N") -> Array:
@@ -167,19 +167,18 @@ class Factors:
 
 
 def factorize(
-    A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Indices | None = None
+    A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Nodes = None
 ) -> Factors | None:
     """L D L' of a symmetric matrix, else L U; or None if rslab gives up.
 
     The scaling has to bring the entries to about 1, since that is what pivots are compared with.
     """
-    make = partial(_handle, A, name, rows, columns, symmetric, nodes)
-    handle = make()
-    return None if handle is None else Factors(handle, make, rows, columns, symmetric)
+    factors = Factors(A, name, rows, columns, symmetric, nodes)
+    return None if factors.handle is None else factors
 
 
 def _handle(
-    A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Indices | None
+    A: Matrix, name: str, rows: Array, columns: Array, symmetric: bool, nodes: Nodes
 ) -> Any:
     memory.require_for_factors(ANALYSIS_BYTES * A.nnz, A, name)
     scaled = sp.diags_array(rows) @ A @ sp.diags_array(columns)
@@ -204,14 +203,12 @@ def _in_whole_blocks(A: Matrix, nodes: Indices) -> Matrix:
     Then they are eliminated together, and one with a zero diagonal can pivot with another. A node
     with many unknowns would make a dense block, so those are left as they are.
     """
-    size, entries = A.shape[0], sp.coo_array(A)
+    size = A.shape[0]
     crowded = np.bincount(nodes)[nodes] > 8
     nodes = np.where(crowded, nodes.max() + 1 + np.arange(size), nodes)
     members = sp.csr_array((np.ones(size), (np.arange(size), nodes)))
-    stored = sp.csr_array((np.ones(entries.nnz), (entries.row, entries.col)), A.shape)
-    blocks = sp.coo_array(members @ (members.T @ stored @ members) @ members.T)
-    places = np.r_[entries.row, blocks.row], np.r_[entries.col, blocks.col]
-    return sp.csr_array((np.r_[entries.data, np.zeros(blocks.nnz)], places), A.shape)
+    blocks = sp.coo_array(members @ (members.T @ pattern(sp.csr_array(A)) @ members) @ members.T)
+    return with_stored_zeros(A, blocks.row, blocks.col)
 
 
 def _threads(wanted: int) -> int:
@@ -229,9 +226,8 @@ def _attempt(function: Any, *arguments: Any, **options: Any) -> Any:
     """What a function of rslab returns, or None if it fails."""
     try:
         return function(*arguments, **options)
-    except (RuntimeError, ValueError):
-        return None
     except BaseException as error:
-        if type(error).__name__ == "PanicException":  # from Rust; it cannot be imported
+        is_panic = type(error).__name__ == "PanicException"  # Rust's class cannot be imported
+        if is_panic or isinstance(error, RuntimeError | ValueError):
             return None
         raise

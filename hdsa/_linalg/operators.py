@@ -166,16 +166,11 @@ class DefiniteMatrix(Definite):
         """CG on noise converges only if A is definite; on a mass matrix, in a few dozen steps."""
         if isinstance(self.matrix, np.ndarray) or rows.length(self.size) < CHEAP_TO_FACTORIZE:
             return False
-        noise = probes(self.size) / self.scaling
-        _, outcome = krylov.conjugate_gradients(
-            self.product,
-            noise,
-            krylov.jacobi(self.scaling),
-            self.scaling,
-            krylov.TOLERANCE,
-            MASS_STEPS,
-        )
+        _, outcome = self._jacobi_cg(probes(self.size) / self.scaling, krylov.TOLERANCE)
         return outcome == "converged"
+
+    def _jacobi_cg(self, B: Array, tol: float) -> tuple[Array, krylov.Outcome]:
+        return krylov.conjugate_gradients(self.product, B, None, self.scaling, tol, MASS_STEPS)
 
     @cached_property
     def cholesky(self) -> Cholesky:
@@ -190,13 +185,7 @@ class DefiniteMatrix(Definite):
         return self.cholesky.solve(B)
 
     def solve_roughly(self, B: Array) -> Array:
-        if not self._needs_no_factors:
-            return self.cholesky.solve(B)
-        jacobi = krylov.jacobi(self.scaling)
-        X, _ = krylov.conjugate_gradients(
-            self.product, B, jacobi, self.scaling, ROUGHLY, MASS_STEPS
-        )
-        return X
+        return self._jacobi_cg(B, ROUGHLY)[0] if self._needs_no_factors else self.solve(B)
 
     def root(self, X: Array) -> Array:
         FX = None if self._needs_no_factors else self.cholesky.root(X)
@@ -265,10 +254,8 @@ def definite(
         checks.require_shape((value.size, value.size), name, shape)
         return value
     if isinstance(value, Inverse):
-        other = definite(
-            value.operator, name, size, not solves, None if scaling is None else 1 / scaling
-        )
-        return DefiniteInverse(other)
+        reciprocal = None if scaling is None else 1 / scaling
+        return DefiniteInverse(definite(value.operator, name, size, not solves, reciprocal))
     if not is_callback(value):
         matrix = checks.symmetric(checks.matrix(value, name, shape), name)
         return DefiniteMatrix(matrix, name, solves)
@@ -283,13 +270,10 @@ def definite(
     product = guarded(value, name, shape)
     scaling = estimated_scaling(product, np.ones((shape[0], 1))) if scaling is None else scaling
     operator = Definite(product, name, scaling)
-    x, y = np.hsplit(scaling * probes(shape[0], 2), 2)
-    product = operator.apply
-    checks.require_adjoint(name, product, product, x, y)
+    checks.require_symmetric(name, operator.apply, scaling)
     # A few steps of CG seek out negative curvature, which a random vector would miss.
-    krylov.conjugate_gradients(
-        product, x / scaling**2, krylov.jacobi(scaling), scaling, SETTLED, PROBING_STEPS
-    )
+    noise = probes(shape[0]) / scaling
+    krylov.conjugate_gradients(operator.apply, noise, None, scaling, SETTLED, PROBING_STEPS)
     return operator
 
 

@@ -37,11 +37,8 @@ def solve(ksp: Any, B: Array, name: str, transposed: bool = False) -> Array:
     def solve_one(b: Any, x: Any) -> None:
         (ksp.solveTranspose if transposed else ksp.solve)(b, x)
         if (reason := ksp.getConvergedReason()) < 0:
-            names = {
-                number: word
-                for word, number in vars(ksp.ConvergedReason).items()
-                if isinstance(number, int)
-            }
+            reasons = vars(ksp.ConvergedReason).items()
+            names = {number: word for word, number in reasons if isinstance(number, int)}
             kind = SingularError if ksp.getPC().getFailedReason() else ConvergenceError
             raise kind(
                 f"PETSc's solve with {name} failed after {ksp.getIterationNumber()} iterations: "
@@ -90,11 +87,9 @@ class DistributedLU:
         self.is_symmetric = rows.largest_ratio(abs(A @ x - A.T @ x), terms) <= SYMMETRIC
         # If A is singular, its answer to noise is a null vector, which it cannot give back.
         x = self.solve(terms * x)
-        self.error = rows.norm(self.magnitudes @ abs(self.solve(A @ x) - x))
-        self.error /= rows.norm(self.magnitudes @ abs(x))
-        if not self.error < HOPELESS or not rows.norm(A @ x) > 100 * rows.EPS * rows.norm(
-            self.magnitudes @ abs(x)
-        ):
+        Ax, size = A @ x, rows.norm(self.magnitudes @ abs(x))
+        self.error = rows.norm(self.magnitudes @ abs(self.solve(Ax) - x)) / size
+        if not (self.error < HOPELESS and rows.norm(Ax) > 100 * rows.EPS * size):
             raise SingularError(
                 f"{name} is singular, or its solver leaves no digit. Is a boundary condition "
                 "missing, or a constant such as the pressure's left free?"

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._runtime import rows
 from .._runtime.rows import probes
 from .._runtime.types import Array, Matrix, Product
+from .fill import pattern
 
 # Enough to undo a change of units. Converged, the fit would also rescale each step of a
 # time-stepping matrix against the last one, by factors that grow until they overflow.
@@ -22,14 +23,14 @@ def unknown_sizes(A: Matrix) -> Array:
     each row plus one for each column. Unlike a scaling by the largest entries, it is not misled
     by a penalty, or by a block that happens to be large.
     """
-    pattern = sp.csr_array((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+    ones = pattern(A)
     logs = sp.csr_array((np.log2(abs(A.data)), A.indices, A.indptr), A.shape)
-    per_row, per_column = pattern.sum(axis=1), pattern.sum(axis=0)
+    per_row, per_column = ones.sum(axis=1), ones.sum(axis=0)
 
     def normal_equations(x: Array) -> Array:  # with the numbers of the rows eliminated
-        return per_column * x - pattern.T @ (pattern @ x / per_row)
+        return per_column * x - ones.T @ (ones @ x / per_row)
 
-    load = pattern.T @ (logs.sum(axis=1) / per_row) - logs.sum(axis=0)
+    load = ones.T @ (logs.sum(axis=1) / per_row) - logs.sum(axis=0)
     exponents, _ = cg(
         LinearOperator(A.shape, normal_equations, dtype=float),
         load,

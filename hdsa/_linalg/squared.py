@@ -50,9 +50,7 @@ class Squared(Definite):
             self.A, self.M, self.lu = A, M, _solver_of(A)
         except SingularError as error:
             raise ValueError(str(error)) from None
-        if isinstance(
-            A, DistributedMatrix
-        ):  # only smooth_weights makes such, and its A is definite
+        if isinstance(A, DistributedMatrix):  # only from smooth_weights, whose A is definite
             scaling = 1 / (A.diagonal()[:, None] * M.scaling)
         else:
             scaling = (A.power(2).T @ M.scaling**2) ** -0.5
@@ -144,10 +142,9 @@ class SquaredSum(LinearOperator):
         """About the sizes of the terms that a product sums, as an operator."""
         if self.squared is None:
             return abs(self.sparse)
-        sizes = aslinearoperator(abs(self.sparse))
         weights = np.sqrt(self.squared.factor) * self.squared.M.scaling[:, 0]
         half = aslinearoperator(sp.diags_array(weights) @ abs(self.squared.A))
-        return sizes + half.T @ half
+        return aslinearoperator(abs(self.sparse)) + half.T @ half
 
     def diagonal(self) -> Array:
         """About its diagonal."""

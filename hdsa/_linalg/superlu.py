@@ -12,6 +12,7 @@ from .._runtime.ownership import Owned
 from .._runtime.progress import factorizing
 from .._runtime.types import Array, Indices, Matrix
 from . import multifrontal
+from .fill import with_stored_zeros
 
 # Pivots on the diagonal halve the fill, and make the factors independent of the units.
 ON_THE_DIAGONAL = {
@@ -45,28 +46,18 @@ class Factors:
 
 def factorize(matrix: Matrix, name: str, options: Mapping[str, object]) -> Factors | None:
     """SuperLU's factors, or None if it meets a pivot that is exactly zero."""
+    # SuperLU can crash on a column that has no stored entry left to pivot on.
+    zeros = np.flatnonzero(matrix.diagonal() == 0)
     try:
         with factorizing(name, matrix.shape[0]), multifrontal.suggested(name, matrix.shape[0]):
-            return Factors(_csc(_with_diagonal(matrix)), options)
+            stored = with_stored_zeros(matrix, zeros, zeros) if zeros.size else matrix
+            return Factors(_csc(stored), options)
     except (MemoryError, RuntimeError, SystemError) as error:  # it reports memory as all three
         if "singular" in str(error):
             return None
         cause = "SuperLU ran out of memory, or of its 32-bit indices"
         cure = multifrontal.way_out(matrix.shape[0])
         raise memory.too_large(matrix, name, cause, cure) from error
-
-
-def _with_diagonal(matrix: Matrix) -> Matrix:
-    """The matrix with its whole diagonal stored, zeros too.
-
-    SuperLU can crash if it comes to a column that has no stored entry left to pivot on.
-    """
-    missing = np.flatnonzero(matrix.diagonal() == 0)
-    if not missing.size:
-        return matrix
-    A = sp.coo_array(matrix)
-    places = np.r_[A.row, missing], np.r_[A.col, missing]
-    return sp.coo_array((np.r_[A.data, np.zeros(len(missing))], places), A.shape)
 
 
 def require_no_empty_line(A: Matrix, name: str) -> None:

@@ -73,9 +73,8 @@ def check_derivatives(
     """
     checked, generator = CheckedProblem(problem), checks.generator(rng)
     u = checked.state if state is None else checks.vector(state, "state", len(checked.state))
-    z = checked.control
-    if control is not None:
-        z = checks.vector(control, "control", len(z))
+    n = len(checked.control)
+    z = checked.control if control is None else checks.vector(control, "control", n)
     given = np.repeat([state is not None, control is not None], [len(u), len(z)])
     x, size = sizes(checked, u, z, None)
     noise = rows.own_stream(generator).uniform(-1, 1, (len(x), 3))
@@ -235,20 +234,17 @@ def _test(probe: _Probe) -> set[str]:
     doubts = {}
     for level in FIRST, SECOND:
         faults = {}
-        usual = {
-            test: probe.compare(*test[1:], USUAL_STEP) for test in sorted(level, key=lambda t: t[2])
-        }
+        by_variable = sorted(level, key=lambda test: test[2])  # so that each point is visited once
+        usual = {test: probe.compare(*test[1:], USUAL_STEP) for test in by_variable}
         for name, function, variable in level:
             first = usual[name, function, variable]
             # The usual step is not enough if a zero Jacobian gave no size, or an unknown stayed.
-            search = (function == "c" and not rows.some(first.size)) or rows.some(
-                probe.held(variable)
-            )
+            has_no_size = function == "c" and not rows.some(first.size)
+            search = has_no_size or rows.some(probe.held(variable))
             if rows.every(first.agrees) and not _blind(first.seen, first) and not search:
                 continue
-            error, doubt = _judge(
-                [probe.compare(function, variable, step) for step in STEPS], first
-            )
+            comparisons = [probe.compare(function, variable, step) for step in STEPS]
+            error, doubt = _judge(comparisons, first)
             block, below = f"{name} of {METHODS[name]}", METHODS[function]
             if error:
                 faults[name] = (

@@ -34,12 +34,9 @@ class OptimalitySystem(ABC):
     nodes: Indices | None
     symmetric_rows: Indices | None
 
-    @cached_property
-    def matrix(self) -> Matrix:
-        return self._assemble()
-
+    @property
     @abstractmethod
-    def _assemble(self) -> Matrix: ...
+    def matrix(self) -> Matrix: ...
 
     @abstractmethod
     def through(self, solve: Product, Y: Array | None, R: Array) -> tuple[Array, Array]:
@@ -76,7 +73,8 @@ class _Whole(OptimalitySystem):
         last = m + len(inner) + states
         self.rows, self.symmetric_rows = np.r_[states, inner, last], np.r_[last, inner, states]
 
-    def _assemble(self) -> Matrix:
+    @cached_property
+    def matrix(self) -> Matrix:
         at, free = self.at, self.free
         c_z, L_zu, L_zz = at.c_z[:, free], at.L_zu[free], at.L_zz[free][:, free]
         blocks = [[at.c_u, c_z, None], [L_zu, L_zz, c_z.T], [at.L_uu, L_zu.T, at.c_u.T]]
@@ -107,7 +105,8 @@ class _WithoutControls(OptimalitySystem):
         states = np.arange(len(at.u))
         self.nodes, self.symmetric_rows = np.r_[states, states], np.r_[len(states) + states, states]
 
-    def _assemble(self) -> Matrix:
+    @cached_property
+    def matrix(self) -> Matrix:
         blocks = [[self.at.c_u, -self.c_z @ self.E.T], [self.at.L_uu, self.at.c_u.T]]
         return sp.block_array(blocks, format="csr")
 

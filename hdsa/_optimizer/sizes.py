@@ -47,9 +47,8 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     free = np.where(pinned, 0, shape)
     slope, bend = rows.inner(abs(gradient), free), rows.inner(abs(curvature), free**2)
     known = abs(x) + np.r_[newton, np.zeros(len(z))]
-    level = abs(problem.objective(x[:m], x[m:])) + rows.inner(
-        abs(curvature), np.where(pinned, 0, known) ** 2
-    )
+    level = abs(problem.objective(x[:m], x[m:]))
+    level += rows.inner(abs(curvature), np.where(pinned, 0, known) ** 2)
     factors = np.array(
         [
             rows.median((abs(x[m:]) + VISIBLE**2 * abs(problem.control)) / control),
@@ -88,9 +87,7 @@ def _balanced(c_u: Matrix, c_z: Matrix, response: Array, control: Array) -> Arra
     """The size at which each state first equals the terms of an equation that the control moves."""
     terms = abs(c_u) @ response + abs(c_z) @ control
     weights = np.where(terms > 0, 1 / terms, 0)
-    if isinstance(
-        c_u, DistributedMatrix
-    ):  # a sum over a column's few entries is nearly their largest
+    if isinstance(c_u, DistributedMatrix):  # a column's sum is near its maximum, and easier to get
         influence = abs(c_u).T @ weights
     else:
         influence = (sp.diags_array(weights) @ abs(c_u)).max(axis=0).toarray().ravel()

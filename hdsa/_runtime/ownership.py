@@ -9,6 +9,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Generic, TypeVar
 
@@ -27,7 +28,9 @@ class Owned(Generic[Value]):
     def __init__(self, make: Callable[[], Value]) -> None:
         self._box: list[Value] = []
         if _is_main():
-            _empty(_main_inbox)
+            with suppress(Empty):  # free what other threads have handed back
+                while True:
+                    _main_inbox.get_nowait()()
             self._box.append(make())
             inbox = _main_inbox
         else:
@@ -48,14 +51,6 @@ def _hand_back(box: list[Value], inbox: Inbox) -> None:
         box.clear()
     else:
         inbox.put(box.clear)
-
-
-def _empty(inbox: Inbox) -> None:
-    try:
-        while True:
-            inbox.get_nowait()()
-    except Empty:
-        pass
 
 
 def _in_a_keeper(task: Callable[[], object]) -> Inbox:

@@ -9,7 +9,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from time import monotonic
 from typing import Any, TextIO
@@ -160,11 +160,6 @@ def activity(title: str, show: bool = True) -> Iterator[None]:
             clock.join()
 
 
-@contextmanager
-def factorizing(name: str, size: int) -> Iterator[None]:
+def factorizing(name: str, size: int) -> AbstractContextManager[None]:
     """Show which matrix is being factorized, if it is large enough to take a while."""
-    if size < NOTICEABLE:
-        yield
-        return
-    with activity(f"{name}: factorizing {size:,} unknowns"):
-        yield
+    return activity(f"{name}: factorizing {size:,} unknowns", size >= NOTICEABLE)

@@ -84,9 +84,8 @@ def column_dots(X: Array, Y: Array) -> Array:
 
 def first_where(X: Array, mask: Mask) -> Array:
     """Of each column, the first entry where the mask is true."""
-    own = np.where(
-        mask.any(axis=0), np.sum(X * (np.cumsum(mask, axis=0) == 1) * mask, axis=0), np.nan
-    )
+    is_first = mask & (np.cumsum(mask, axis=0) == 1)
+    own = np.where(mask.any(axis=0), np.sum(X * is_first, axis=0), np.nan)
     if (comm := row_comm()) is None:
         return own
     each = np.array(comm.allgather(own))
@@ -105,10 +104,10 @@ def qr(X: Array) -> tuple[Array, Array]:
 
 
 def own_stream(rng: np.random.Generator) -> np.random.Generator:
-    """For random rows. The ranks share `rng`, but each has to draw other numbers."""
-    return (
-        rng if row_comm() is None else np.random.default_rng([int(rng.integers(2**63)), own_rank()])
-    )
+    """A generator for this rank's rows. The ranks share `rng`, but must draw different numbers."""
+    if row_comm() is None:
+        return rng
+    return np.random.default_rng([int(rng.integers(2**63)), own_rank()])
 
 
 def noise(rng: np.random.Generator, size: int, count: int) -> Array:

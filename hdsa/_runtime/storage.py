@@ -81,11 +81,8 @@ def read(path: str | os.PathLike[str], layout: Layout) -> dict[str, Any]:
         if array.ndim != len(layout.axes[name]) or array.shape != shape or array.dtype.kind != "f":
             raise damaged
     arrays = dict.fromkeys(layout.optional) | arrays
-    if arrays.keys() != layout.axes.keys() or not set(archive) <= {
-        "format",
-        "version",
-        *layout.axes,
-    }:
+    unexpected = set(archive) - {"format", "version", *layout.axes}
+    if unexpected or arrays.keys() != layout.axes.keys():
         raise damaged
     return arrays
 
