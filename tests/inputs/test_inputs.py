@@ -135,7 +135,8 @@ def test_a_preconditioner_is_used(form):
     )  # fmt: skip
     calls.clear()
     assert_allclose(sensitivity.control_change(toy.g), -np.linalg.solve(toy.H, toy.C @ toy.g))
-    assert len(calls) == 1
+    # One step of CG on noise, one on the right-hand side, and one product to check the residual.
+    assert len(calls) == 3
 
 
 @pytest.mark.parametrize("name", MATRICES)
