@@ -12,9 +12,9 @@ from ._runtime.rows import EPS
 from ._runtime.types import Array, Numbers, OperatorLike
 
 # Bounds on the smallest eigenvalue of the Gram matrix Q'MQ, as a share of its largest.
-ONE_SWEEP = 1e-2  # above this, one sweep leaves Q orthonormal to rounding
-TWO_SWEEPS = 1e-7  # above this, a second sweep does, without a new product with M
-ROUNDS = 5  # each takes some fourteen decades out of the Gram matrix's condition number
+ONE_PASS = 1e-2  # above this, one sweep leaves Q orthonormal to rounding
+TWO_PASSES = 1e-7  # above this, a second sweep does, without a new product with M
+SHIFTED_PASSES = 5  # each takes some fourteen decades out of the Gram matrix's condition number
 
 
 @collective
@@ -39,22 +39,26 @@ def cholqr(Y: Numbers, M: OperatorLike | Definite) -> tuple[Array, Array, Array]
     M = definite(M, "M", len(Y), solves=False)
     Q, R = rows.qr(Y / M.scaling)
     Q = np.multiply(Q, M.scaling, order="C")  # a sparse product would copy it to this order
-    for _ in range(ROUNDS):
+    for _ in range(SHIFTED_PASSES):
         MQ = M.apply(Q)  # line 2
         gram = rows.inner(Q, MQ)  # line 3
         low, high = np.linalg.eigvalsh((gram + gram.T) / 2)[[0, -1]]
         if high <= 0 or low <= -checks.ROUNDING * high:
             break
-        if low > TWO_SWEEPS * high:
-            Q, MQ, R = _sweep(Q, MQ, R, gram)
-            return (Q, MQ, R) if low > ONE_SWEEP * high else _sweep(Q, MQ, R, rows.inner(Q, MQ))
+        if low > TWO_PASSES * high:
+            Q, MQ, R = _cholesky_qr_pass(Q, MQ, R, gram)
+            return (
+                (Q, MQ, R)
+                if low > ONE_PASS * high
+                else _cholesky_qr_pass(Q, MQ, R, rows.inner(Q, MQ))
+            )
         # A shift beyond the Gram matrix's rounding lets the Cholesky factorization succeed.
         shift = 2 * max(-low, 0) + 10 * len(gram) * EPS * high
-        Q, MQ, R = _sweep(Q, MQ, R, gram + shift * np.eye(len(gram)))
+        Q, MQ, R = _cholesky_qr_pass(Q, MQ, R, gram + shift * np.eye(len(gram)))
     raise NotDefiniteError(M.name)
 
 
-def _sweep(Q: Array, MQ: Array, R: Array, gram: Array) -> tuple[Array, Array, Array]:
+def _cholesky_qr_pass(Q: Array, MQ: Array, R: Array, gram: Array) -> tuple[Array, Array, Array]:
     """Divide the Cholesky factor of the Gram matrix out of Q, and move it to R."""
     factor = la.cholesky((gram + gram.T) / 2)  # line 4
     inverse = la.solve_triangular(factor, np.eye(len(factor)))

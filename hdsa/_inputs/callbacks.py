@@ -36,7 +36,7 @@ def guarded(value: object, name: str, shape: tuple[int, int], adjoint: bool = Fa
         one, many = getattr(value, "matvec", value), getattr(value, "matmat", None)
     if one is None:
         raise ValueError(no_adjoint)
-    _require_sound_sums(value, name)
+    _require_safe_sums(value, name)
     if not (isinstance(value, LinearOperator) and _takes_blocks(many, width)):
         many = None
 
@@ -73,21 +73,21 @@ def _takes_blocks(matmat: Product | None, width: int) -> bool:
     return True
 
 
-def _require_sound_sums(operator: LinearOperator, name: str) -> None:
+def _require_safe_sums(operator: LinearOperator, name: str) -> None:
     """Refuse A + B if A overwrites its input: SciPy hands the same array on to B."""
     if not isinstance(operator, LinearOperator):
         return
     parts: tuple[LinearOperator, ...] = getattr(operator, "args", ())
-    if isinstance(operator, _SUM) and _overwrites(parts[0]):
+    if isinstance(operator, _SUM) and _overwrites_input(parts[0]):
         raise ValueError(
             f"{name} is a sum of LinearOperators whose first term overwrites its input, so that "
             "the second would get a wrong vector. Let that term work on a copy."
         )
     for part in parts:
-        _require_sound_sums(part, name)
+        _require_safe_sums(part, name)
 
 
-def _overwrites(operator: LinearOperator) -> bool:
+def _overwrites_input(operator: LinearOperator) -> bool:
     height, width = operator.shape
     calls = [(operator.matvec, probes(width)[:, 0]), (operator.rmatvec, probes(height)[:, 0])]
     for matmat, size in (operator.matmat, width), (operator.rmatmat, height):

@@ -42,7 +42,7 @@ def numbers(value: object, name: str, gaps: bool = False) -> Matrix:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, but got {value!r:.60}.")
     if sp.issparse(array) and array.ndim == 2:
-        _require_sound_indices(array, name)
+        _require_valid_indices(array, name)
         array = sp.csr_array(array.astype(float), copy=True)
         array.sum_duplicates()
         entries = array.data
@@ -57,7 +57,7 @@ def numbers(value: object, name: str, gaps: bool = False) -> Matrix:
     return array
 
 
-def _require_sound_indices(array: Matrix, name: str) -> None:
+def _require_valid_indices(array: Matrix, name: str) -> None:
     """SciPy does not test the indices of a compressed matrix, and crashes on wrong ones."""
     if hasattr(array, "check_format"):
         try:
@@ -188,7 +188,7 @@ def _symmetric_part(array: Matrix, name: str) -> Matrix:
     # Each entry is judged by its own row and column, so that no penalty or large unit hides it.
     sizes = array.diagonal()
     if not (sizes > 0).all():
-        sizes = _sizes_without_a_diagonal(array)
+        sizes = _indefinite_row_sizes(array)
     scale = sp.diags_array(sizes**-0.5)
     beyond_rounding = abs(array - array.T) - 100 * EPS * abs(array)
     defect = (scale @ beyond_rounding @ scale).max()
@@ -197,13 +197,13 @@ def _symmetric_part(array: Matrix, name: str) -> Matrix:
     return (array + array.T) / 2
 
 
-def _sizes_without_a_diagonal(array: Matrix) -> Array:
+def _indefinite_row_sizes(array: Matrix) -> Array:
     """A size for each row of a matrix that is not definite, and may have rows of mere noise."""
-    diagonal, peaks = array.diagonal(), dense(abs(array).max(axis=1)).ravel()
-    if not peaks.any():
-        return np.ones(len(peaks))
-    sizes = np.maximum(peaks, np.sqrt(EPS) * np.median(peaks) + EPS * peaks.max())
-    is_semidefinite = (diagonal >= 0).all() and not peaks[diagonal == 0].any()
+    diagonal, row_maxima = array.diagonal(), dense(abs(array).max(axis=1)).ravel()
+    if not row_maxima.any():
+        return np.ones(len(row_maxima))
+    sizes = np.maximum(row_maxima, np.sqrt(EPS) * np.median(row_maxima) + EPS * row_maxima.max())
+    is_semidefinite = (diagonal >= 0).all() and not row_maxima[diagonal == 0].any()
     return np.where(diagonal > 0, diagonal, sizes) if is_semidefinite else sizes
 
 

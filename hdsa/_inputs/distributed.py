@@ -103,9 +103,9 @@ class DistributedMatrix:
 
     def scaled(self, left: Array, right: Array) -> "DistributedMatrix":
         mat = self._copy()
-        columns, lines = mat.createVecs()
-        lines.array[:], columns.array[:] = left, right
-        mat.diagonalScale(lines, columns)
+        columns, rows = mat.createVecs()
+        rows.array[:], columns.array[:] = left, right
+        mat.diagonalScale(rows, columns)
         return DistributedMatrix(mat)
 
     def plus_diagonal(self, values: Array) -> "DistributedMatrix":
@@ -116,12 +116,12 @@ class DistributedMatrix:
         mat.setDiagonal(diagonal, addv=True)
         return DistributedMatrix(mat)
 
-    def part(self, lines: Mask, columns: Mask) -> "DistributedMatrix":
+    def part(self, rows: Mask, columns: Mask) -> "DistributedMatrix":
         def index_set(mask: Mask, owned: tuple[int, int]) -> Any:
             indices = (owned[0] + np.flatnonzero(mask)).astype(petsc().IntType)
             return petsc().IS().createGeneral(indices, self.mat.comm)
 
-        kept_rows = index_set(lines, self.mat.getOwnershipRange())
+        kept_rows = index_set(rows, self.mat.getOwnershipRange())
         kept_columns = index_set(columns, self.mat.getOwnershipRangeColumn())
         return DistributedMatrix(self.mat.createSubMatrix(kept_rows, kept_columns))
 

@@ -20,7 +20,9 @@ from .sharing import Shared
 
 # The last pivot of a singular matrix is the rounding noise of all before, of either sign.
 PIVOT_NOISE = 8 * EPS  # for each unknown, beside the diagonal
-STABLE = 1e-12  # a residual beside its terms; sound factors of a definite matrix stay far below
+BACKWARD_ERROR = (
+    1e-12  # a residual beside its terms; sound factors of a definite matrix stay far below
+)
 
 
 class Cholesky(ABC):
@@ -54,7 +56,7 @@ def _factorized(matrix: Matrix, name: str) -> Cholesky:
     if not sp.issparse(matrix):
         return _Dense(matrix, name)
     return _in_use.factors(
-        matrix, lambda A: _repeated(A, name) or _multifrontal(A, name) or _SuperLU(A, name)
+        matrix, lambda A: _kronecker(A, name) or _multifrontal(A, name) or _SuperLU(A, name)
     )
 
 
@@ -64,7 +66,7 @@ class _Dense(Cholesky):
             self.matrix, self.lower = matrix, la.cholesky(matrix, lower=True)
         except la.LinAlgError:
             raise NotDefiniteError(name) from None
-        _require_above_noise(self.lower.diagonal() ** 2, matrix, name)
+        _require_positive_pivots(self.lower.diagonal() ** 2, matrix, name)
 
     def root(self, X: Array) -> Array:
         return self.lower @ X
@@ -79,7 +81,7 @@ class _SuperLU(Cholesky):
     def __init__(self, matrix: Matrix, name: str) -> None:
         self.matrix, self.name = matrix, name
         self.lu = self._factorize()
-        _require_above_noise(self.lu.take_triangles()[1][self.lu.columns], matrix, name)
+        _require_positive_pivots(self.lu.take_triangles()[1][self.lu.columns], matrix, name)
 
     def _factorize(self) -> superlu.Factors:
         lu = superlu.factorize(self.matrix, self.name, superlu.ON_THE_DIAGONAL)
@@ -108,7 +110,7 @@ class _Multifrontal(Cholesky):
         return self.factors.solve(B.reshape(len(B), -1)).reshape(B.shape) if B.size else B
 
 
-class _Repeated(Cholesky):
+class _Kronecker(Cholesky):
     """Multiples of one block along the diagonal, as the mass matrix of time steps has."""
 
     def __init__(self, matrix: Matrix, block: Cholesky, scales: Array) -> None:
@@ -132,14 +134,14 @@ class _Repeated(Cholesky):
         return None if FX is None else self._stacked(FX)
 
 
-def _repeated(A: Matrix, name: str) -> Cholesky | None:
+def _kronecker(A: Matrix, name: str) -> Cholesky | None:
     blocks = stepwise.steps(A)
     if not blocks or A.shape[0] % blocks[0].stop:
         return None
     block, diagonal = A[blocks[0], blocks[0]], A.diagonal()
     scales, scaling = diagonal[:: block.shape[0]] / diagonal[0], sp.diags_array(diagonal**-0.5)
     misfit = scaling @ (A - sp.kron(sp.diags_array(scales), block, "csr")) @ scaling
-    return _Repeated(A, cholesky(block, name), scales) if abs(misfit).max() < 8 * EPS else None
+    return _Kronecker(A, cholesky(block, name), scales) if abs(misfit).max() < 8 * EPS else None
 
 
 def _multifrontal(A: Matrix, name: str) -> Cholesky | None:
@@ -150,17 +152,17 @@ def _multifrontal(A: Matrix, name: str) -> Cholesky | None:
     factors = multifrontal.factorize(A, name, scaling, scaling, symmetric=True)
     if factors is None:
         return None
-    load = probes(len(scaling)) / scaling[:, None]
+    b = probes(len(scaling)) / scaling[:, None]
     with np.errstate(all="ignore"):  # bad factors may overflow
-        x = factors.solve(load)
-        residual = largest_ratio(abs(A @ x - load), abs(A) @ abs(x) + 1 / scaling[:, None])
-    if not residual <= STABLE:
+        x = factors.solve(b)
+        residual = largest_ratio(abs(A @ x - b), abs(A) @ abs(x) + 1 / scaling[:, None])
+    if not residual <= BACKWARD_ERROR:
         return None
     if not factors.is_definite(PIVOT_NOISE * len(scaling)):
         raise NotDefiniteError(name)
     return _Multifrontal(A, factors)
 
 
-def _require_above_noise(pivots: Array, matrix: Matrix, name: str) -> None:
+def _require_positive_pivots(pivots: Array, matrix: Matrix, name: str) -> None:
     if not (pivots > PIVOT_NOISE * len(pivots) * matrix.diagonal()).all():
         raise NotDefiniteError(name)

@@ -25,8 +25,8 @@ def with_stored_zeros(A: Matrix, rows: Indices, columns: Indices) -> Matrix:
 def separator(A: Matrix) -> int:
     """About the most unknowns that a cut through the mesh meets. Factors are dense on it."""
     graph = pattern(A)
-    _, parts = connected_components(graph, directed=False)
-    start = np.argmax(parts == np.bincount(parts).argmax())
+    _, components = connected_components(graph, directed=False)
+    start = np.argmax(components == np.bincount(components).argmax())
     for _ in range(2):  # the second search starts at the rim
         levels = dijkstra(graph, directed=False, indices=start, unweighted=True)
         levels[np.isinf(levels)] = -1

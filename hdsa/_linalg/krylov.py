@@ -44,23 +44,23 @@ def conjugate_gradients(
         if not active.size:
             break
         Z = (precondition or jacobi(scaling))(R)
-        slope = column_dots(R, Z)
-        if (slope <= 0).any():
+        rz = column_dots(R, Z)
+        if (rz <= 0).any():
             raise NotDefiniteError("preconditioner")
         P = Z - P * (column_dots(Z, AP) / curvature)  # this form bears an inexact preconditioner
         AP = apply(P)
         curvature = column_dots(P, AP)
         if history is not None:
-            history.append((slope[0], curvature[0]))
-        length = slope / np.where(curvature == 0, slope, abs(curvature))
-        X[:, active] += P * length
+            history.append((rz[0], curvature[0]))
+        alpha = rz / np.where(curvature == 0, rz, abs(curvature))
+        X[:, active] += P * alpha
         if (curvature <= 0).any():
             return X * scale, "indefinite"
-        R = R - AP * length
-        going = column_norms(scaling * R) > goal
-        if not going.all():
-            active, goal, curvature = active[going], goal[going], curvature[going]
-            R, P, AP = R[:, going], P[:, going], AP[:, going]
+        R = R - AP * alpha
+        unconverged = column_norms(scaling * R) > goal
+        if not unconverged.all():
+            active, goal, curvature = active[unconverged], goal[unconverged], curvature[unconverged]
+            R, P, AP = R[:, unconverged], P[:, unconverged], AP[:, unconverged]
     return X * scale, "unfinished" if active.size else "converged"
 
 
@@ -69,11 +69,11 @@ def lowest_ritz_value(history: History) -> float:
 
     CG's coefficients are those of the Lanczos tridiagonal matrix (Saad 2003, Section 6.7.3).
     """
-    slopes, curvatures = np.transpose(history)
-    pivots, ratios = curvatures / slopes, slopes[1:] / slopes[:-1]
+    rz, curvatures = np.transpose(history)
+    pivots, ratios = curvatures / rz, rz[1:] / rz[:-1]
     diagonal = pivots + np.r_[0, ratios * pivots[:-1]]
-    beside = np.sqrt(ratios) * pivots[:-1]
-    lowest = eigh_tridiagonal(diagonal, beside, True, "i", (0, 0))[0]
+    off_diagonal = np.sqrt(ratios) * pivots[:-1]
+    lowest = eigh_tridiagonal(diagonal, off_diagonal, True, "i", (0, 0))[0]
     return float(max(lowest, EPS * diagonal.max()))
 
 
@@ -110,30 +110,30 @@ def jacobi(scaling: Array) -> Product:
 
 def power(apply: Product, X: Array, exponent: float, name: str) -> Array:
     """A^exponent X by the Lanczos method, to about six digits."""
-    return np.column_stack([_power(apply, x, exponent, name) for x in X.T])
+    return np.column_stack([_lanczos_power(apply, x, exponent, name) for x in X.T])
 
 
-def _power(apply: Product, x: Array, exponent: float, name: str) -> Array:
+def _lanczos_power(apply: Product, x: Array, exponent: float, name: str) -> Array:
     length = rows.norm(x)
-    basis, diagonal, beside = [x / length], [], [0.0]
+    basis, diagonal, off_diagonal = [x / length], [], [0.0]
     result, checkpoint = np.zeros_like(x), 8.0
     for step in range(1, ROOT_STEPS):
-        y = apply(basis[-1][:, None])[:, 0] - beside[-1] * basis[max(step - 2, 0)]
+        y = apply(basis[-1][:, None])[:, 0] - off_diagonal[-1] * basis[max(step - 2, 0)]
         diagonal.append(rows.inner(y, basis[-1]))
         y -= diagonal[-1] * basis[-1]
-        beside.append(rows.norm(y))
-        exact = beside[-1] <= EPS * abs(diagonal[-1])
-        if exact or step >= checkpoint:
-            values, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
+        off_diagonal.append(rows.norm(y))
+        is_invariant = off_diagonal[-1] <= EPS * abs(diagonal[-1])
+        if is_invariant or step >= checkpoint:
+            values, vectors = eigh_tridiagonal(diagonal, off_diagonal[1:-1])
             if values[0] < NEGATIVE * values[-1] or values[-1] <= 0:
                 raise NotDefiniteError(name)
             powers = np.maximum(values, EPS * values[-1]) ** exponent
             previous, result = result, length * (vectors @ (powers * vectors[0])) @ np.array(basis)
             change = rows.norm(result - previous)
-            if exact or change <= ROOT_TOLERANCE * rows.norm(result):
+            if is_invariant or change <= ROOT_TOLERANCE * rows.norm(result):
                 return result
             checkpoint *= 1.5
-        basis.append(y / beside[-1])
+        basis.append(y / off_diagonal[-1])
     raise ConvergenceError(
         f"The square root of {name} did not converge: it is too ill-conditioned. Pass a matrix."
     )

@@ -34,7 +34,7 @@ WORTHWHILE = 1500  # operations for each entry of the matrix; with fewer, dissec
 ANALYSIS_BYTES = 150  # for each entry of the matrix, while it is copied and ordered
 STACK_BYTES = 2**15  # for each unknown, which each of its threads reserves and hardly uses
 HEAP_BYTES = 2**31  # that its allocator reserves
-REMEMBERED = 64  # patterns
+CACHED_PATTERNS = 64  # patterns
 LONG = 5.0  # seconds in SuperLU, after which the extra is worth a mention
 ADVICE = (
     "The extra `large` has a solver that needs far less time and memory in three dimensions: "
@@ -71,19 +71,19 @@ def suggested(name: str, size: int) -> Iterator[None]:
 
 def wins(A: Matrix) -> bool:
     """Whether to use it for a CSR matrix. A Newton method asks about one pattern many times."""
-    if not INSTALLED or A.shape[0] < SMALLEST or not _has_addresses(A.shape[0]):
+    if not INSTALLED or A.shape[0] < SMALLEST or not _has_address_space(A.shape[0]):
         return False
     key = A.shape[0], zlib.crc32(A.indices)
     if key not in _verdicts:
-        if len(_verdicts) >= REMEMBERED:
+        if len(_verdicts) >= CACHED_PATTERNS:
             _verdicts.clear()
         if ANALYSIS_BYTES * A.nnz > memory.room():
             return False
-        _verdicts[key] = _is_understood() and _operations(A) >= WORTHWHILE * A.nnz
+        _verdicts[key] = _is_understood() and _flops(A) >= WORTHWHILE * A.nnz
     return _verdicts[key]
 
 
-def _operations(A: Matrix) -> float:
+def _flops(A: Matrix) -> float:
     """The work of factorizing in minimum degree order, which is SuperLU's and is found quickly."""
     graph = pattern(A)
     plan = _attempt(_rslab().analyze, graph + graph.T, "ldlt", ordering="amd", threads=_threads(1))
@@ -118,10 +118,10 @@ def _solves_known_case() -> bool:
                 return False
         if symmetric and (not factors.is_definite(0.5) or factors.is_definite(3)):
             return False
-    return _operations(definite) > 0
+    return _flops(definite) > 0
 
 
-def _has_addresses(size: int) -> bool:
+def _has_address_space(size: int) -> bool:
     """Whether rslab would leave half of what a cap such as `ulimit -v` allows."""
     reserved = HEAP_BYTES + STACK_BYTES * size * (available() + 2)
     return 2 * reserved <= memory.addresses()
@@ -131,7 +131,7 @@ def way_out(size: int) -> str:
     """What would let this solver take a matrix that SuperLU could not."""
     if not INSTALLED:
         return f"{ADVICE} Otherwise: "
-    if not _has_addresses(size):
+    if not _has_address_space(size):
         return "The extra `large` needs more addresses than your cap allows: lift it. Otherwise: "
     return ""
 
@@ -156,8 +156,8 @@ class Factors:
     def solve(self, B: Array, trans: str = "N") -> Array:
         if trans == "N" or self.symmetric:
             return self.columns * self.handle.solve_many(np.ascontiguousarray(self.rows * B))
-        loads = np.ascontiguousarray((self.columns * B).T)  # rslab takes these one at a time
-        return self.rows * np.column_stack([self.handle.solve_transpose(b) for b in loads])
+        right_sides = np.ascontiguousarray((self.columns * B).T)  # rslab takes these one at a time
+        return self.rows * np.column_stack([self.handle.solve_transpose(b) for b in right_sides])
 
     def is_definite(self, noise: float) -> bool:
         """Whether all pivots of a symmetric matrix are positive, and larger than the noise."""
@@ -183,7 +183,7 @@ def _handle(
     memory.require_for_factors(ANALYSIS_BYTES * A.nnz, A, name)
     scaled = sp.diags_array(rows) @ A @ sp.diags_array(columns)
     if nodes is not None:
-        scaled = _in_whole_blocks(scaled, nodes)
+        scaled = _with_nodal_blocks(scaled, nodes)
     scaled = sp.csc_array(sp.tril(scaled) if symmetric else scaled)
     options = {"threads": _threads(available()), "scaling": "identity"}
     with factorizing(name, A.shape[0]):
@@ -197,7 +197,7 @@ def _handle(
         return _attempt(plan.factor, scaled, preconditioner=EPS / 4)
 
 
-def _in_whole_blocks(A: Matrix, nodes: Indices) -> Matrix:
+def _with_nodal_blocks(A: Matrix, nodes: Indices) -> Matrix:
     """A with zeros stored, such that the unknowns of a node all have the same neighbours.
 
     Then they are eliminated together, and one with a zero diagonal can pivot with another. A node

@@ -21,12 +21,12 @@ from .cholesky import Cholesky, cholesky
 from .fill import fills_in
 from .scaling import estimated_scaling
 
-AFFORDABLE = 20 if multifrontal.INSTALLED else 1  # fill up to which factors beat CG
+AFFORDABLE_FILL = 20 if multifrontal.INSTALLED else 1  # fill up to which factors beat CG
 CHEAP_TO_FACTORIZE = 1000  # unknowns; a smaller matrix is proved definite by its factors
 MASS_STEPS = 100  # of CG: enough for a mass matrix, on a mesh of any size
 PROBING_STEPS = 6  # of CG, in search of a callback's negative curvature
-ROUGHLY = 1e-2  # the residual of a solve that only serves as a preconditioner
-SETTLED = 1e-8  # a residual below which that search would only find rounding
+ROUGH_TOLERANCE = 1e-2  # the residual of a solve that only serves as a preconditioner
+PROBING_TOLERANCE = 1e-8  # a residual below which that search would only find rounding
 
 
 @dataclass(frozen=True)
@@ -152,17 +152,17 @@ class DefiniteMatrix(Definite):
             raise NotDefiniteError(name)
         super().__init__(matrix.__matmul__, name, matrix.diagonal()[:, None] ** -0.5)
         self.matrix = matrix
-        if not (self._needs_no_factors if solves else self._is_plainly_definite):
+        if not (self._solves_by_cg if solves else self._cg_converges_quickly):
             self.cholesky  # noqa: B018 (factorizing is the test)
 
     @cached_property
-    def _needs_no_factors(self) -> bool:
+    def _solves_by_cg(self) -> bool:
         if isinstance(self.matrix, DistributedMatrix):
-            return self.matrix.ksp is None and self._is_plainly_definite
-        return self._is_plainly_definite and fills_in(self.matrix, AFFORDABLE)
+            return self.matrix.ksp is None and self._cg_converges_quickly
+        return self._cg_converges_quickly and fills_in(self.matrix, AFFORDABLE_FILL)
 
     @cached_property
-    def _is_plainly_definite(self) -> bool:
+    def _cg_converges_quickly(self) -> bool:
         """CG on noise converges only if A is definite; on a mass matrix, in a few dozen steps."""
         if isinstance(self.matrix, np.ndarray) or rows.length(self.size) < CHEAP_TO_FACTORIZE:
             return False
@@ -180,15 +180,15 @@ class DefiniteMatrix(Definite):
         return self.product(X)
 
     def solve(self, B: Array) -> Array:
-        if self._needs_no_factors:
+        if self._solves_by_cg:
             return split(super().solve, B)
         return self.cholesky.solve(B)
 
     def solve_roughly(self, B: Array) -> Array:
-        return self._jacobi_cg(B, ROUGHLY)[0] if self._needs_no_factors else self.solve(B)
+        return self._jacobi_cg(B, ROUGH_TOLERANCE)[0] if self._solves_by_cg else self.solve(B)
 
     def root(self, X: Array) -> Array:
-        FX = None if self._needs_no_factors else self.cholesky.root(X)
+        FX = None if self._solves_by_cg else self.cholesky.root(X)
         return super().root(X) if FX is None else FX
 
     def inverse_root(self, X: Array) -> Array:
@@ -273,7 +273,9 @@ def definite(
     checks.require_symmetric(name, operator.apply, scaling)
     # A few steps of CG seek out negative curvature, which a random vector would miss.
     noise = probes(shape[0]) / scaling
-    krylov.conjugate_gradients(operator.apply, noise, None, scaling, SETTLED, PROBING_STEPS)
+    krylov.conjugate_gradients(
+        operator.apply, noise, None, scaling, PROBING_TOLERANCE, PROBING_STEPS
+    )
     return operator
 
 

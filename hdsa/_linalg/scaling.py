@@ -30,10 +30,10 @@ def unknown_sizes(A: Matrix) -> Array:
     def normal_equations(x: Array) -> Array:  # with the numbers of the rows eliminated
         return per_column * x - ones.T @ (ones @ x / per_row)
 
-    load = ones.T @ (logs.sum(axis=1) / per_row) - logs.sum(axis=0)
+    right_side = ones.T @ (logs.sum(axis=1) / per_row) - logs.sum(axis=0)
     exponents, _ = cg(
         LinearOperator(A.shape, normal_equations, dtype=float),
-        load,
+        right_side,
         atol=0.1,  # a fraction of one binary digit
         maxiter=FIT_STEPS,
         M=sp.diags_array(1 / per_column),

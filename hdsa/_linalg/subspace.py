@@ -45,7 +45,7 @@ def definite_on(value: OperatorLike, name: str, free: Mask, scaling: Array) -> D
     if rows.every(free):
         return definite(value, name, size, solves=True, scaling=scaling)
     if isinstance(value, Inverse):
-        return _Complement(definite(value.operator, name, size, False, 1 / scaling), free)
+        return _SchurComplement(definite(value.operator, name, size, False, 1 / scaling), free)
     if is_callback(value):
         product = within(guarded(value, name, (size, size)), free)
         value = LinearOperator(
@@ -56,15 +56,15 @@ def definite_on(value: OperatorLike, name: str, free: Mask, scaling: Array) -> D
     return definite(value, name, count, solves=True, scaling=scaling[free])
 
 
-class _Complement(Definite):
+class _SchurComplement(Definite):
     """The free part of A, from X = A^-1. Its inverse is a Schur complement of X."""
 
     def __init__(self, X: Definite, free: Mask) -> None:
         super().__init__(within(X.solve, free), X.name, 1 / X.scaling[free])
-        self.X, self.free, self.held = X, free, restricted(X, ~free)
+        self.X, self.free, self.X_fixed = X, free, restricted(X, ~free)
         self.calls_user = X.calls_user
 
     def solve(self, B: Array) -> Array:
-        unheld = self.X.apply(embedded(B, self.free))
-        reaction = embedded(self.held.solve(unheld[~self.free]), ~self.free)
-        return (unheld - self.X.apply(reaction))[self.free]
+        unconstrained = self.X.apply(embedded(B, self.free))
+        reaction = embedded(self.X_fixed.solve(unconstrained[~self.free]), ~self.free)
+        return (unconstrained - self.X.apply(reaction))[self.free]

@@ -26,8 +26,8 @@ class Box:
     @agreed
     def checked(cls, bounds: Bounds, size: int) -> Self:
         """From None, a pair, or SciPy's Bounds."""
-        is_clear = hasattr(bounds, "lb")
-        if is_clear:
+        is_scipy_bounds = hasattr(bounds, "lb")
+        if is_scipy_bounds:
             bounds = bounds.lb, bounds.ub
         elif bounds is None:
             bounds = None, None
@@ -40,8 +40,8 @@ class Box:
             )
         lower = _bound(bounds[0], "The lower of bounds", size, -np.inf)
         upper = _bound(bounds[1], "The upper of bounds", size, np.inf)
-        if size == 2 and not is_clear:
-            _question_pairs(bounds, lower, upper)
+        if size == 2 and not is_scipy_bounds:
+            _check_ambiguous_pairs(bounds, lower, upper)
         crossed = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
         if crossed.size:
             first = crossed[0]
@@ -68,7 +68,7 @@ class Box:
         return np.select(reached, [self.lower, self.upper], self.clip(z + step))
 
 
-def _question_pairs(bounds: Bounds, lower: Array, upper: Array) -> None:
+def _check_ambiguous_pairs(bounds: Bounds, lower: Array, upper: Array) -> None:
     """For two controls, (lower, upper) has the shape of SciPy's list of one pair for each."""
     is_tuple = isinstance(bounds, tuple)
     if any(np.shape(part) != (2,) or (is_tuple and hasattr(part, "dtype")) for part in bounds):

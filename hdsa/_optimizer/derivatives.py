@@ -14,8 +14,8 @@ from .._runtime.types import Array, Mask, Matrix, Numbers, Seed
 from .problem import BLOCKS, CheckedProblem, Problem, Solution
 from .sizes import OUTSIDE_DOMAIN, sizes
 
-# Steps are shares of each unknown's size. The usual one settles most right derivatives at once.
-USUAL_STEP = 1e-4
+# Steps are shares of each unknown's size. The default one settles most right derivatives at once.
+DEFAULT_STEP = 1e-4
 SHORT_STEP = 1e-2  # up to here, curvature shows its order and lost precision shows at all
 STEPS = 10.0 ** np.arange(-12, 21)
 SHIFTS = 10.0 ** -np.arange(30)  # away from the point, since zero hides many mistakes
@@ -24,7 +24,7 @@ NEAR = 0.1  # the share of a shift that stays near an optimum, where the derivat
 ROUNDING = 32 * EPS  # of a sum, beside its terms
 SINGLE = 2 * float(np.finfo(np.float32).eps)  # an error below this may be single precision's
 AGREEMENT = 1e-8  # so tight because a stiffness matrix can dwarf a reaction term that matters
-RESOLUTION = 1e-3  # a row is seen if its rounding is below this share of its derivative
+RESOLUTION = 1e-3  # a row is resolved if its rounding is below this share of its derivative
 FLAT = 0.1  # neither curvature nor noise changes this little over two decades of steps
 PRECISE = 0.1  # agreement within this share of a derivative shows float64, if not that it is right
 
@@ -78,12 +78,12 @@ def check_derivatives(
     given = np.repeat([state is not None, control is not None], [len(u), len(z)])
     x, size = sizes(checked, u, z, None)
     noise = rows.own_stream(generator).uniform(-1, 1, (len(x), 3))
-    probe = _Probe(checked, np.where(given, np.r_[u, z], x), size, noise, reach=~given)
-    unknown = _test(probe)
+    taylor = _TaylorTest(checked, np.where(given, np.r_[u, z], x), size, noise, reach=~given)
+    unknown = _run_tests(taylor)
     orders = dict.fromkeys((test[0] for test in FIRST + SECOND), np.inf)
     for test in FIRST + SECOND:
         name = test[0]
-        orders[name] = np.nan if name in unknown else min(orders[name], _order(probe, test))
+        orders[name] = np.nan if name in unknown else min(orders[name], _order(taylor, test))
     return orders
 
 
@@ -92,42 +92,42 @@ def require_exact_derivatives(
 ) -> None:
     """The same tests near a given point, in fixed directions. `lu` saves factorizing c_u there."""
     x, size = sizes(problem, u, z, lu)
-    _test(_Probe(problem, x, size, probes(len(x), 3), reach=NEAR))
+    _run_tests(_TaylorTest(problem, x, size, probes(len(x), 3), reach=NEAR))
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _Comparison:
     """What one step shows in each row, all per unit of step."""
 
     error: Array  # the difference quotient less the derivative
     size: Array  # of the terms of the derivative
-    floor: Array  # what rounding alone could make of the error
-    still: Mask  # True where the function did not change at all
-    telling: Mask  # False where an error may have another cause than the derivative
+    rounding: Array  # what rounding alone could make of the error
+    unchanged: Mask  # True where the function did not change at all
+    reliable: Mask  # False where an error may have another cause than the derivative
 
     @property
     def agrees(self) -> Mask:
-        return abs(self.error) <= self.floor + AGREEMENT * self.size
+        return abs(self.error) <= self.rounding + AGREEMENT * self.size
 
     @property
-    def seen(self) -> Mask:
-        return self.floor < RESOLUTION * self.size
+    def resolved(self) -> Mask:
+        return self.rounding < RESOLUTION * self.size
 
 
 @dataclass(frozen=True)
-class _Row:
+class _RowVector:
     """A gradient, as a matrix of one row."""
 
     entries: Array
 
-    def __abs__(self) -> "_Row":
-        return _Row(abs(self.entries))
+    def __abs__(self) -> "_RowVector":
+        return _RowVector(abs(self.entries))
 
     def __matmul__(self, x: Array) -> Array:
         return np.atleast_1d(rows.inner(self.entries, x))
 
 
-class _Probe:
+class _TaylorTest:
     """A problem's functions and derivatives along two lines through a point, one per variable."""
 
     @np.errstate(all="ignore")
@@ -163,9 +163,9 @@ class _Probe:
             x[part] += step * self.direction[part]
         return x
 
-    def held(self, variable: str) -> Mask:
-        """A mask of the unknowns whose size is so small that the usual step leaves them be."""
-        return (self.point(variable, USUAL_STEP) == self.x)[self.parts[variable]]
+    def unmoved(self, variable: str) -> Mask:
+        """A mask of the unknowns whose size is so small that the default step leaves them be."""
+        return (self.point(variable, DEFAULT_STEP) == self.x)[self.parts[variable]]
 
     def value(self, name: str, variable: str = "u", step: float = 0) -> Matrix:
         """A function or a block, a step away. No method is called twice at one point."""
@@ -193,57 +193,61 @@ class _Probe:
             return value.T @ self.adjoint, abs(value).T @ abs(self.adjoint)
         return value, abs(value)
 
-    def slope(self, function: str, by: str, variable: str = "u", step: float = 0) -> Matrix:
+    def derivative(self, function: str, by: str, variable: str = "u", step: float = 0) -> Matrix:
         """What the problem gives as the derivative of a function by a variable."""
         name = next(b for b, f, x in FIRST + SECOND if (f, x) == (function, by))
         block = self.value(name, variable, step)
         if function == "J":
-            return _Row(block)
+            return _RowVector(block)
         return block.T if function.endswith("u") and by == "z" else block
 
     @np.errstate(all="ignore")
-    def compare(self, function: str, variable: str, step: float) -> _Rows:
+    def compare(self, function: str, variable: str, step: float) -> _Comparison:
         """Compare a difference with the mean of the derivatives at its two ends."""
         before, terms = self.function(function, variable, 0)
         for by, part in self.parts.items():
             x = self.x[part]
             if function == "J":  # a penalty that stays zero adds no rounding
-                x = np.where(self.held(by), 0, x)
-            terms = terms + abs(self.slope(function, by)) @ abs(x)
+                x = np.where(self.unmoved(by), 0, x)
+            terms = terms + abs(self.derivative(function, by)) @ abs(x)
         move = (self.point(variable, step) - self.x)[self.parts[variable]] / step  # as rounded
-        block = self.slope(function, variable)
+        block = self.derivative(function, variable)
         start, size = block @ move, abs(block) @ abs(move)
         try:
             after, more_terms = self.function(function, variable, step)
-            quotient, floor = (after - before) / step, ROUNDING * (terms + more_terms) / step
+            quotient, rounding = (after - before) / step, ROUNDING * (terms + more_terms) / step
             end = start
-            if rows.some(abs(quotient - start) > floor + AGREEMENT * size):  # else save the call
-                end = self.slope(function, variable, variable, step) @ move
+            if rows.some(abs(quotient - start) > rounding + AGREEMENT * size):  # else save the call
+                end = self.derivative(function, variable, variable, step) @ move
         except OUTSIDE_DOMAIN:
             unknown, never = np.full(len(before), np.nan), np.full(len(before), False)
-            return _Rows(unknown, size, unknown, never, never)
-        still = quotient == 0
-        stuck = still & (step * size < SINGLE * terms)
+            return _Comparison(unknown, size, unknown, never, never)
+        unchanged = quotient == 0
+        stuck = unchanged & (step * size < SINGLE * terms)
         error = quotient - (start + end) / 2
         too_far = abs(end - start) > FLAT * np.maximum(size, abs(error))
-        return _Rows(error, size, floor, still, ~(stuck | too_far))
+        return _Comparison(error, size, rounding, unchanged, ~(stuck | too_far))
 
 
-def _test(probe: _Probe) -> set[str]:
+def _run_tests(taylor: _TaylorTest) -> set[str]:
     """Raise for the blocks that are wrong. Warn of those that cannot be judged, and return them."""
     doubts = {}
     for level in FIRST, SECOND:
         faults = {}
         by_variable = sorted(level, key=lambda test: test[2])  # so that each point is visited once
-        usual = {test: probe.compare(*test[1:], USUAL_STEP) for test in by_variable}
+        default = {test: taylor.compare(*test[1:], DEFAULT_STEP) for test in by_variable}
         for name, function, variable in level:
-            first = usual[name, function, variable]
-            # The usual step is not enough if a zero Jacobian gave no size, or an unknown stayed.
+            first = default[name, function, variable]
+            # The default step is not enough if a zero Jacobian gave no size, or an unknown stayed.
             has_no_size = function == "c" and not rows.some(first.size)
-            search = has_no_size or rows.some(probe.held(variable))
-            if rows.every(first.agrees) and not _blind(first.seen, first) and not search:
+            search = has_no_size or rows.some(taylor.unmoved(variable))
+            if (
+                rows.every(first.agrees)
+                and not _is_inconclusive(first.resolved, first)
+                and not search
+            ):
                 continue
-            comparisons = [probe.compare(function, variable, step) for step in STEPS]
+            comparisons = [taylor.compare(function, variable, step) for step in STEPS]
             error, doubt = _judge(comparisons, first)
             block, below = f"{name} of {METHODS[name]}", METHODS[function]
             if error:
@@ -256,7 +260,7 @@ def _test(probe: _Probe) -> set[str]:
             elif doubt:
                 doubts[name] = f"Cannot tell whether {block} is right: {doubt.format(below)}"
         for name, other in ("J_u", "J_z"), ("J_z", "J_u"):  # what hides one may hide the other
-            if other in doubts and not rows.some(probe.value(name)):
+            if other in doubts and not rows.some(taylor.value(name)):
                 doubts[name] = doubts[other].replace(other, name)
         if faults:  # second derivatives are judged by the first, so stop at a wrong first one
             raise ValueError("\n".join([*faults.values(), *doubts.values()]))
@@ -265,36 +269,36 @@ def _test(probe: _Probe) -> set[str]:
     return set(doubts)
 
 
-def _blind(seen: Mask, usual: _Rows) -> bool:
+def _is_inconclusive(resolved: Mask, default: _Comparison) -> bool:
     """Whether all rows with a derivative are unseen, or half of those that no penalty overrules."""
-    counted = usual.size > AGREEMENT * usual.floor
+    counted = default.size > AGREEMENT * default.rounding
     if not rows.some(counted):
-        return rows.some(usual.size) and not rows.some(seen)
-    return rows.count(seen[counted]) <= rows.count(counted) / 2
+        return rows.some(default.size) and not rows.some(resolved)
+    return rows.count(resolved[counted]) <= rows.count(counted) / 2
 
 
 @np.errstate(all="ignore")
-def _judge(steps: list[_Rows], usual: _Rows) -> tuple[float, str]:
+def _judge(steps: list[_Comparison], default: _Comparison) -> tuple[float, str]:
     """The largest relative error that no step removes, or zero; and any reason for doubt."""
-    error, size, floor, still, telling, agrees, seen = (
+    error, size, rounding, unchanged, reliable, agrees, resolved = (
         np.array([getattr(each, field) for each in steps])
-        for field in ("error", "size", "floor", "still", "telling", "agrees", "seen")
+        for field in ("error", "size", "rounding", "unchanged", "reliable", "agrees", "resolved")
     )
     # A mistake is an error that stays put over three steps, and that no two others halve.
     # Long steps also flatten a bounded term, so they only speak for a row that did not move.
-    fit = telling & ((size > 0) | (STEPS[:, None] <= USUAL_STEP))  # a zero has nothing to match
-    most = np.where(fit, abs(error) + floor, np.inf)
+    fit = reliable & ((size > 0) | (STEPS[:, None] <= DEFAULT_STEP))  # a zero has nothing to match
+    most = np.where(fit, abs(error) + rounding, np.inf)
     bounds = np.maximum(most[1:], most[:-1])
-    bound = np.where(still, np.fmin.reduce(bounds), np.fmin.reduce(bounds[STEPS[1:] <= 1]))
-    suspect = telling & ~agrees & (abs(error) > SINGLE * size) & (abs(error) < 2 * bound)
+    bound = np.where(unchanged, np.fmin.reduce(bounds), np.fmin.reduce(bounds[STEPS[1:] <= 1]))
+    suspect = reliable & ~agrees & (abs(error) > SINGLE * size) & (abs(error) < 2 * bound)
     steady = suspect[1:] & suspect[:-1] & (abs(np.diff(error, axis=0)) < FLAT * abs(error[1:]))
     flat = steady[1:] & steady[:-1]
     wrong = flat.any(axis=0)
     short = STEPS <= SHORT_STEP
     # Where a derivative nearly vanishes, as that of z^5 does near zero, curvature may show at every
-    # step that is seen. But noise would also exceed float64's rounding at the shorter steps.
-    precise = (agrees & (floor < PRECISE * size))[short].any(axis=0)
-    noisy = ~wrong & (seen & ~agrees)[short].any(axis=0) & ~precise
+    # step that is resolved. But noise would also exceed float64's rounding at the shorter steps.
+    precise = (agrees & (rounding < PRECISE * size))[short].any(axis=0)
+    noisy = ~wrong & (resolved & ~agrees)[short].any(axis=0) & ~precise
     if rows.count(wrong) > rows.count(noisy):  # among many noisy rows, a few are flat by chance
         relative = abs(error) / np.maximum(size, abs(error))
         return float(rows.largest(relative[1:-1][flat])), ""
@@ -303,8 +307,8 @@ def _judge(steps: list[_Rows], usual: _Rows) -> tuple[float, str]:
             "{} or its derivative has too little precision, or is not smooth here. "
             "Compute in float64, and tighten any inner solves."
         )
-    close = abs(error) + floor < RESOLUTION * size  # but for a little curvature
-    if _blind((seen & (agrees | close)).any(axis=0), usual):
+    close = abs(error) + rounding < RESOLUTION * size  # but for a little curvature
+    if _is_inconclusive((resolved & (agrees | close)).any(axis=0), default):
         return 0, (
             "rounding in {} hides its effect. Take out any large constant, or pass "
             "check_derivatives a state and a control of typical size."
@@ -313,13 +317,13 @@ def _judge(steps: list[_Rows], usual: _Rows) -> tuple[float, str]:
 
 
 @np.errstate(all="ignore")
-def _order(probe: _Probe, test: tuple[str, str, str]) -> float:
+def _order(taylor: _TaylorTest, test: tuple[str, str, str]) -> float:
     """How fast the error falls over a decade of steps, in the rows where it is not rounding."""
     for step in STEPS[STEPS <= SHORT_STEP][::-1]:
-        coarse = probe.compare(*test[1:], step)
+        coarse = taylor.compare(*test[1:], step)
         if rows.every(coarse.agrees):
             return np.inf
-        fine = probe.compare(*test[1:], step / 10)
+        fine = taylor.compare(*test[1:], step / 10)
         curved = ~coarse.agrees & np.isfinite(coarse.error + fine.error)
         if rows.some(curved):
             return rows.median(np.log10(abs(coarse.error / fine.error)[curved]))

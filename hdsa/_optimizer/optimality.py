@@ -45,16 +45,16 @@ class OptimalitySystem(ABC):
 
 def optimality_systems(at: Linearization, free: Mask) -> list[OptimalitySystem]:
     """The systems that would do, the smaller first."""
-    whole = _Whole(at, free)
+    full = _FullKKT(at, free)
     if len(at.u) < WORTH_ELIMINATING or at.prior is not None or at.L_zu.count_nonzero():
-        return [whole]
+        return [full]
     c_z, L_zz = at.c_z[:, free], at.L_zz[free][:, free]
     E = _sparse_quotient(c_z, L_zz)
     factors = None if E is None else at.problem.solver_of(L_zz)
-    return [whole] if factors is None else [_WithoutControls(at, c_z, E, factors), whole]
+    return [full] if factors is None else [_CondensedKKT(at, c_z, E, factors), full]
 
 
-class _Whole(OptimalitySystem):
+class _FullKKT(OptimalitySystem):
     """The unknowns are U, V and P.
 
     A prior A' M^-1 A adds the unknown W before P, which solves A V = M W.
@@ -86,15 +86,15 @@ class _Whole(OptimalitySystem):
         return sp.block_array(blocks, format="csr")[self.rows]
 
     def through(self, solve: Product, Y: Array | None, R: Array) -> tuple[Array, Array]:
-        loads = np.zeros((len(self.rows), R.shape[1]))
-        loads[self.control_rows] = R
+        right_sides = np.zeros((len(self.rows), R.shape[1]))
+        right_sides[self.control_rows] = R
         if Y is not None:
-            loads[-self.m :] = Y
-        solution = solve(loads)
+            right_sides[-self.m :] = Y
+        solution = solve(right_sides)
         return solution[: self.m], solution[self.m : self.m + self.n]
 
 
-class _WithoutControls(OptimalitySystem):
+class _CondensedKKT(OptimalitySystem):
     """The unknowns are U and P alone, which saves two thirds of the work.
 
     If L_zu = 0 and c_z = E L_zz with a sparse E, the second equation gives V = L_zz^-1 R - E' P.
@@ -111,8 +111,10 @@ class _WithoutControls(OptimalitySystem):
         return sp.block_array(blocks, format="csr")
 
     def through(self, solve: Product, Y: Array | None, R: Array) -> tuple[Array, Array]:
-        load = -(self.E @ R)
-        U, P = np.split(solve(np.vstack([load, np.zeros(load.shape) if Y is None else Y])), 2)
+        state_side = -(self.E @ R)
+        U, P = np.split(
+            solve(np.vstack([state_side, np.zeros(state_side.shape) if Y is None else Y])), 2
+        )
         return U, self.L_zz.solve(R) - self.E.T @ P
 
 

@@ -36,16 +36,16 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     control = np.ones(len(z)) if mass is None else mass.diagonal() ** -0.5
     control = control * (1 + probes(len(z))[:, 0] / 2)  # uneven, so that no symmetry hides a field
     pinned_controls = _penalized(curvature[m:], control)
-    loads = [c_z @ np.where(pinned_controls, 0, control), problem.residual(u, z)]
+    right_sides = [c_z @ np.where(pinned_controls, 0, control), problem.residual(u, z)]
     solve = _solver(problem, c_u, lu)
-    response, newton = abs(solve(np.column_stack(loads))).T
-    shape = np.r_[_balanced(c_u, c_z, response, control), control]
+    response, newton = abs(solve(np.column_stack(right_sides))).T
+    shape = np.r_[_state_sizes(c_u, c_z, response, control), control]
     pinned = np.r_[_penalized(curvature[:m], shape[:m]), pinned_controls]
     x[pinned] -= gradient[pinned] / curvature[pinned]
 
     # One factor is left open: the largest that the control, J's slope or J's value suggests.
     free = np.where(pinned, 0, shape)
-    slope, bend = rows.inner(abs(gradient), free), rows.inner(abs(curvature), free**2)
+    slope, total_curvature = rows.inner(abs(gradient), free), rows.inner(abs(curvature), free**2)
     known = abs(x) + np.r_[newton, np.zeros(len(z))]
     level = abs(problem.objective(x[:m], x[m:]))
     level += rows.inner(abs(curvature), np.where(pinned, 0, known) ** 2)
@@ -53,7 +53,7 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
         [
             rows.median((abs(x[m:]) + VISIBLE**2 * abs(problem.control)) / control),
             slope / rows.total(abs(J_uu) @ free[:m] @ free[:m] + abs(J_zz) @ free[m:] @ free[m:]),
-            VISIBLE * level / (slope + np.sqrt(level * bend)),
+            VISIBLE * level / (slope + np.sqrt(level * total_curvature)),
         ]
     )
     factors = factors[np.isfinite(factors) & (factors > 0)]
@@ -61,7 +61,7 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     size = known + factor * shape
 
     # Unknowns that are penalized, or that no control reaches, get an average share of J.
-    share = factor * np.sqrt(bend / rows.length(len(x)) / abs(curvature))
+    share = factor * np.sqrt(total_curvature / rows.length(len(x)) / abs(curvature))
     share[~np.isfinite(share)] = 0
     size = np.where(pinned, share, size + share * (shape == 0))
 
@@ -70,7 +70,7 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     if rows.some(unreached):
         with suppress(*OUTSIDE_DOMAIN):
             moved = problem.residual(*np.split(x + size * (1 + probes(len(x))[:, 0] / 2), [m]))
-            size[:m] += unreached[:m] * _balanced(c_u, c_z, abs(solve(moved)), 0 * control)
+            size[:m] += unreached[:m] * _state_sizes(c_u, c_z, abs(solve(moved)), 0 * control)
     return x, np.where(size > 0, size, 1.0)
 
 
@@ -80,10 +80,10 @@ def _solver(problem: CheckedProblem, c_u: Matrix, lu: LU | None) -> Product:
         factors = problem.factors_of(c_u) if lu is None else lu
     except ConvergenceError:
         return np.zeros_like
-    return lambda loads: np.nan_to_num(factors.solve(loads), posinf=0, neginf=0)
+    return lambda right_sides: np.nan_to_num(factors.solve(right_sides), posinf=0, neginf=0)
 
 
-def _balanced(c_u: Matrix, c_z: Matrix, response: Array, control: Array) -> Array:
+def _state_sizes(c_u: Matrix, c_z: Matrix, response: Array, control: Array) -> Array:
     """The size at which each state first equals the terms of an equation that the control moves."""
     terms = abs(c_u) @ response + abs(c_z) @ control
     weights = np.where(terms > 0, 1 / terms, 0)

@@ -17,13 +17,13 @@ from .types import Array, Communicator
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _current: ContextVar[Communicator] = ContextVar("row_comm", default=None)
-_alone: ContextVar[bool] = ContextVar("alone", default=False)  # within `agreed`
-_marked: dict[int, Communicator] = {}  # by the identity of an array
+_is_local: ContextVar[bool] = ContextVar("is_local", default=False)  # within `agreed`
+_comm_of_array: dict[int, Communicator] = {}  # by the identity of an array
 
 
 def row_comm() -> Communicator:
     """The communicator over which the rows are spread, or None."""
-    return None if _alone.get() else _current.get()
+    return None if _is_local.get() else _current.get()
 
 
 def is_distributed() -> bool:
@@ -46,7 +46,7 @@ def comm_of(values: Iterable[object]) -> Communicator:
         value = getattr(value, "operator", value) if type(value).__name__ == "Inverse" else value
         if is_petsc(value):
             return value.comm.tompi4py()  # type: ignore[attr-defined]
-        if (comm := getattr(value, "row_comm", _marked.get(id(value)))) is not None:
+        if (comm := getattr(value, "row_comm", _comm_of_array.get(id(value)))) is not None:
             return comm
     return None
 
@@ -54,8 +54,8 @@ def comm_of(values: Iterable[object]) -> Communicator:
 def marked(vector: Array) -> Array:
     """The same array. As an argument, it now tells over which ranks its rows are spread."""
     if is_distributed():
-        _marked[id(vector)] = _current.get()
-        weakref.finalize(vector, _marked.pop, id(vector))
+        _comm_of_array[id(vector)] = _current.get()
+        weakref.finalize(vector, _comm_of_array.pop, id(vector))
     return vector
 
 
@@ -66,12 +66,12 @@ def collective(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     def on_own_rows(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         if (comm := comm_of([*arguments, *options.values()])) is None:
             return function(*arguments, **options)
-        tokens = _current.set(comm), _alone.set(False)
+        tokens = _current.set(comm), _is_local.set(False)
         try:
             return function(*arguments, **options)
         finally:
             _current.reset(tokens[0])
-            _alone.reset(tokens[1])
+            _is_local.reset(tokens[1])
 
     return on_own_rows
 
@@ -83,14 +83,14 @@ def agreed(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     def on_each_rank(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         if (comm := row_comm()) is None:
             return function(*arguments, **options)
-        token = _alone.set(True)
+        token = _is_local.set(True)
         try:
             result = function(*arguments, **options)
         except Exception as error:
             comm.allreduce(1)
             raise_first(comm.allgather(packed(error, comm)))
         finally:
-            _alone.reset(token)
+            _is_local.reset(token)
         if comm.allreduce(0):
             raise_first(comm.allgather(None))
         return result

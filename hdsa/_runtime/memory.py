@@ -10,7 +10,7 @@ from .collective import agreed
 from .types import Matrix
 
 STATUS = Path("/proc/self/statm")
-SLACK = 3e8  # bytes that a solver takes beyond what it plans for
+OVERHEAD = 3e8  # bytes that a solver takes beyond what it plans for
 
 
 @agreed
@@ -27,8 +27,8 @@ def require(floats: float, name: str, value: int) -> None:
 def require_for_factors(needed: float, A: Matrix, name: str) -> None:
     """Refuse a factorization that needs this many bytes, if they are not there."""
     left = room()
-    if needed + SLACK > left:
-        sizes = f"{(needed + SLACK) / 1e9:,.1f} GB, and {max(left, 0) / 1e9:,.1f} GB are left"
+    if needed + OVERHEAD > left:
+        sizes = f"{(needed + OVERHEAD) / 1e9:,.1f} GB, and {max(left, 0) / 1e9:,.1f} GB are left"
         raise too_large(A, name, f"it needs at least {sizes}")
 
 

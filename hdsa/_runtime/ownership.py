@@ -17,9 +17,9 @@ Value = TypeVar("Value")
 Inbox = SimpleQueue[Callable[[], object]]  # the one queue that a finalizer may safely write to
 
 _main_inbox: Inbox = SimpleQueue()
-_idle_keepers: list[Inbox] = []
+_idle_owners: list[Inbox] = []
 if hasattr(os, "register_at_fork"):  # a forked child inherits no thread
-    os.register_at_fork(after_in_child=_idle_keepers.clear)
+    os.register_at_fork(after_in_child=_idle_owners.clear)
 
 
 class Owned(Generic[Value]):
@@ -34,7 +34,7 @@ class Owned(Generic[Value]):
             self._box.append(make())
             inbox = _main_inbox
         else:
-            inbox = _in_a_keeper(lambda: self._box.append(make()))
+            inbox = _in_owner_thread(lambda: self._box.append(make()))
         weakref.finalize(self, _hand_back, self._box, inbox).atexit = False
 
     @property
@@ -53,10 +53,10 @@ def _hand_back(box: list[Value], inbox: Inbox) -> None:
         inbox.put(box.clear)
 
 
-def _in_a_keeper(task: Callable[[], object]) -> Inbox:
+def _in_owner_thread(task: Callable[[], object]) -> Inbox:
     """Run a task in an idle keeper thread, or in a new one, and return that thread's inbox."""
     try:
-        inbox = _idle_keepers.pop()
+        inbox = _idle_owners.pop()
     except IndexError:
         inbox = SimpleQueue()
         threading.Thread(target=_serve, args=(inbox,), name="hdsa factors", daemon=True).start()
@@ -72,7 +72,7 @@ def _in_a_keeper(task: Callable[[], object]) -> Inbox:
     try:
         outcome.result()
     finally:
-        _idle_keepers.append(inbox)
+        _idle_owners.append(inbox)
     return inbox
 
 

@@ -44,12 +44,12 @@ class WorkerPool:
         """Let all ranks learn whether any of them failed to prepare."""
         if self.comm is None:
             return
-        errors, prints = zip(
+        errors, fingerprints = zip(
             *self.comm.allgather((packed(error, self.comm), self.fingerprint)), strict=True
         )
         if error is None:
             raise_first(errors)
-            if not all(all(map(_agree, prints[0], other)) for other in prints):
+            if not all(all(map(_are_close, fingerprints[0], other)) for other in fingerprints):
                 raise ValueError("The ranks of comm hold different problems. Give all the same.")
 
     def share(self, product: Product, operators: Sequence[Checked]) -> Product:
@@ -109,7 +109,7 @@ class WorkerPool:
         return self.comm.gather(answer)
 
 
-def _agree(ours: Array, theirs: Array) -> bool:
+def _are_close(ours: Array, theirs: Array) -> bool:
     """Whether two numbers or arrays are the same, but for the rounding of different machines."""
     if np.shape(ours) != np.shape(theirs):
         return False

@@ -17,7 +17,7 @@ EPS = float(np.finfo(float).eps)
 GOLDEN = 0.618  # no two ranks' multiples of it are a whole number apart
 
 
-def _reduced(part: Any, operation: str) -> Any:
+def _allreduce(part: Any, operation: str) -> Any:
     if (comm := row_comm()) is None:
         return part
     whole = np.array(part, float, order="C")
@@ -28,13 +28,13 @@ def _reduced(part: Any, operation: str) -> Any:
 
 def total(part: Any) -> Any:
     """The sum of what each rank has summed."""
-    return _reduced(part, "SUM")
+    return _allreduce(part, "SUM")
 
 
 def largest(X: Array, axis: int | None = None, least: float = 0) -> Any:
     """The largest entry, or with axis=0 that of each column. NaN counts as infinite."""
     part = np.max(X, axis=axis, initial=least)
-    return _reduced(np.where(np.isnan(part), np.inf, part)[()], "MAX")
+    return _allreduce(np.where(np.isnan(part), np.inf, part)[()], "MAX")
 
 
 def smallest(x: Array) -> float:
@@ -98,9 +98,9 @@ def qr(X: Array) -> tuple[Array, Array]:
         return la.qr(X, mode="economic", overwrite_a=True, check_finite=False)
     Q, R = np.linalg.qr(X)
     parts = comm.allgather(R)
-    mixes, R = np.linalg.qr(np.vstack(parts))
+    Q_stacked, R = np.linalg.qr(np.vstack(parts))
     start = sum(map(len, parts[: own_rank()]))
-    return Q @ mixes[start : start + Q.shape[1]], R
+    return Q @ Q_stacked[start : start + Q.shape[1]], R
 
 
 def own_stream(rng: np.random.Generator) -> np.random.Generator:
@@ -121,7 +121,7 @@ def column_norms(X: Array) -> Array:
 
 
 def mixed(X: Array, T: Array) -> Array:
-    """X T for a tall X and a few mixes T. In this order BLAS takes half the time."""
+    """X T for a tall X and a small T. In this order BLAS takes half the time."""
     return (T.T @ X.T).T
 
 
@@ -129,9 +129,9 @@ def orthonormalizer(X: Array, MX: Array, dependent: float) -> Array:
     """T such that X T is orthonormal in M, without the directions in which X is `dependent`."""
     gram = inner(X, MX)
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
-    values, axes = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))
+    values, eigenvectors = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))
     kept = np.flatnonzero(values > dependent)[::-1]
-    return axes[:, kept] / lengths[:, None] / np.sqrt(values[kept])
+    return eigenvectors[:, kept] / lengths[:, None] / np.sqrt(values[kept])
 
 
 def largest_ratio(top: Array, bottom: Array | float) -> float:

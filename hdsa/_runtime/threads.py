@@ -46,7 +46,7 @@ class _SerialBlas:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.holders = 0
-        self.owed: list[tuple[Any, int]] = []  # libraries and counts, for the last holder to reset
+        self.to_restore: list[tuple[Any, int]] = []  # libraries and counts, for the last holder
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -62,7 +62,7 @@ class _SerialBlas:
                 # With pthreads, as in NumPy's wheels, the count is the whole process's. With MKL
                 # or OpenMP it may be this thread's, which no other thread can put back.
                 if getattr(library, "threading_layer", None) == "pthreads":
-                    self.owed.append((library, count))
+                    self.to_restore.append((library, count))
                 else:
                     own.append((library, count))
             self.holders += 1
@@ -72,7 +72,7 @@ class _SerialBlas:
             with self.lock:
                 self.holders -= 1
                 if self.holders == 0:
-                    own, self.owed = self.owed + own, []
+                    own, self.to_restore = self.to_restore + own, []
                 for library, count in own:
                     _set_threads(library, count)
 
