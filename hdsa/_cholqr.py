@@ -12,9 +12,9 @@ from ._runtime.rows import EPS
 from ._runtime.types import Array, Numbers, OperatorLike
 
 # Bounds on the smallest eigenvalue of the Gram matrix Q'MQ, as a share of its largest.
-ONE_PASS = 1e-2  # above this, one sweep leaves Q orthonormal to rounding
-TWO_PASSES = 1e-7  # above this, a second sweep does, without a new product with M
-SHIFTED_PASSES = 5  # each takes some fourteen decades out of the Gram matrix's condition number
+ONE_PASS = 1e-2  # above this, one pass leaves Q orthonormal to rounding
+TWO_PASSES = 1e-7  # above this, a second pass does, without a new product with M
+SHIFTED_PASSES = 5  # each divides the Gram matrix's condition number by about 1e14
 
 
 @collective
@@ -31,9 +31,10 @@ def cholqr(Y: Numbers, M: OperatorLike | Definite) -> tuple[Array, Array, Array]
 
     Notes
     -----
-    As printed, the algorithm squares the condition number of Y, and breaks down on dependent
-    columns. Here an ordinary QR comes first, so that only the condition of M is left. It is taken
-    in units in which the diagonal of M is 1, or it would lose rows that are small only by unit.
+    CholeskyQR takes R from the Cholesky factorization of the Gram matrix Y'MY. That squares the
+    condition number of Y, and breaks down on dependent columns. So a Householder QR comes first,
+    with the diagonal scaling of M, and leaves only the condition of M. A Gram matrix that is still
+    nearly singular gets a diagonal shift, as in the shifted CholeskyQR of Fukaya et al. (2020).
     """
     Y = checks.block(Y, "Y")
     M = definite(M, "M", len(Y), solves=False)

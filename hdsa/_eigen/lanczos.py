@@ -1,4 +1,9 @@
-"""Block Lanczos with thick restarts, for the n x n reduction A = F' M_theta^-1 F'^T M_z."""
+"""Block Lanczos with thick restarts, for the n x n reduction A = F' M_theta^-1 F'^T M_z.
+
+A is self-adjoint in the M_z inner product. Each step applies A to the newest block of the basis Q,
+and orthogonalizes the result against all of Q. The eigenpairs of T = Q' M_z A Q give the Ritz
+pairs. When Q is full, a thick restart keeps only the leading Ritz vectors (Wu and Simon, 2000).
+"""
 
 from collections.abc import Callable
 
@@ -9,7 +14,7 @@ from .._runtime.types import Array
 from .shared_form import SharedForm
 
 RESTARTS = 100
-SWEEPS = 10  # of orthogonalization; one suffices unless the Krylov space closes
+SWEEPS = 10  # of orthogonalization; one suffices unless the Krylov space is invariant
 ORTHOGONAL = 0.5  # a sweep that leaves this much of every direction need not be repeated
 LOST = 1e-8  # a direction of which a sweep leaves less was rounding noise
 MARGIN = 0.9  # aim below tol, since the final residuals are computed in another way
@@ -28,9 +33,9 @@ def leading_subspace(
     rng: np.random.Generator,
     report: Callable[[int], object],
 ) -> tuple[Array, Array, Array]:
-    """The leading Ritz vectors W, the loads F'^T M_z W and A W, still to certify.
+    """The leading Ritz vectors W, the dual vectors F'^T M_z W, and A W, all uncertified.
 
-    After each step, `report` is told how many of them seem to have converged.
+    After each step, `report` is told how many Ritz pairs seem to have converged.
     """
     m, n, limit = form.m, form.n, capacity(form.dimension, rank, block)
     Q, duals = np.empty((n, limit), order="F"), np.empty((m + n, limit), order="F")
@@ -49,8 +54,8 @@ def leading_subspace(
         full = size + new.shape[1] > limit
         if size >= min(next_check, limit) or full:
             values, S, converged = _ritz(T[:size, :size], tail, rank, tol)
-            # With hundreds of modes, that costs more than a step. A mode seldom takes less than
-            # one product, so the next check can wait for half as many as there are modes missing.
+            # With hundreds of modes, diagonalizing T costs more than a step. A mode seldom takes
+            # less than one product, so the next check waits half a product for each missing mode.
             next_check = size + (rank - converged) // 2
         report(converged)
         if converged == rank or (full and restarts == RESTARTS):
@@ -90,7 +95,7 @@ def _next_block(
 def _last_block(
     form: SharedForm, Q: Array, image: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
-    """The same, if what is left of the space is narrower than the block: any basis will do."""
+    """Like `_next_block`, when fewer dimensions than a block are left. Any basis of them serves."""
     new = M_new = form.M_z.scaling * noise(rng, form.n, form.dimension - Q.shape[1])
     if new.shape[1]:
         new, M_new, _ = form.orthonormal_controls(new)
@@ -108,7 +113,7 @@ def _orthogonalized(
         surviving = np.linalg.svd(R, compute_uv=False)[-1]
         if surviving > ORTHOGONAL:
             break
-        # The Krylov space has closed in some direction, so fresh ones take its place.
+        # A breakdown: some columns lie in the span of Q, so random vectors replace them.
         lost = abs(R.diagonal()) < LOST
         if lost.any():
             new[:, lost] = form.M_z.scaling * noise(rng, form.n, int(lost.sum()))

@@ -16,8 +16,8 @@ _SUM = type(aslinearoperator(np.eye(1)) + aslinearoperator(np.eye(1)))
 
 
 def is_callback(value: object) -> bool:
-    """Whether this is the user's code and not the user's numbers."""
-    if is_petsc(value):  # its call is a solve or a product
+    """Whether an operator is given as code, and not by its entries."""
+    if is_petsc(value):  # PETSc's objects are all callable, so ask for the matrix's type
         mat: Matrix = cast(Matrix, value).getOperators()[0] if is_petsc(value, "KSP") else value
         return is_petsc(mat, "Mat") and not mat.getType().endswith(("aij", "dense"))
     return callable(value) or hasattr(value, "matvec")
@@ -63,8 +63,8 @@ def guarded(value: object, name: str, shape: tuple[int, int], adjoint: bool = Fa
 def _takes_blocks(matmat: Product | None, width: int) -> bool:
     """Whether a LinearOperator has a product with blocks of its own, in all of its parts.
 
-    SciPy's stand-in feeds (n, 1) columns to matvec, on which a function of a vector can go wrong
-    silently. Given no columns it has nothing to stack and fails, without a call of matvec.
+    SciPy's default matmat passes (n, 1) columns to matvec, which can silently break a function of
+    a vector. That default is recognized by failing on an empty block, before it calls matvec.
     """
     try:
         cast(Product, matmat)(np.empty((width, 0)))

@@ -16,8 +16,8 @@ from .distributed import DistributedMatrix, adopted
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
-NEGATIVE = -1e-3  # an eigenvalue of a matrix of cosines that no inexact inner solve explains
-MOST_DRAWS = 10**7  # each costs a solve, and their mean is by then good to 0.03 % of their spread
+NEGATIVE = -1e-3  # no inexact inner solve explains a lower eigenvalue of a scaled Gram matrix
+MOST_DRAWS = 10**7  # each costs a solve, and their mean is by then good to 0.03 % of a deviation
 
 
 @agreed
@@ -67,7 +67,7 @@ def _require_valid_indices(array: Matrix, name: str) -> None:
 
 
 def dense(array: Matrix) -> Array:
-    """The same numbers as an array."""
+    """A sparse or dense matrix as a NumPy array."""
     return array.toarray() if sp.issparse(array) else array
 
 
@@ -198,7 +198,7 @@ def _symmetric_part(array: Matrix, name: str) -> Matrix:
 
 
 def _indefinite_row_sizes(array: Matrix) -> Array:
-    """A size for each row of a matrix that is not definite, and may have rows of mere noise."""
+    """A size for each row of a matrix that is not definite. Rows of pure rounding get a floor."""
     diagonal, row_maxima = array.diagonal(), dense(abs(array).max(axis=1)).ravel()
     if not row_maxima.any():
         return np.ones(len(row_maxima))
@@ -217,7 +217,7 @@ def _not_symmetric(name: str, defect: float) -> ValueError:
 def require_adjoint(name: str, apply: Product, adjoint: Product, x: Array, y: Array) -> None:
     """The dot-product test, y'(Ax) = (A'y)'x. Pass the same function twice to test symmetry."""
     left, right = y * apply(x), adjoint(y) * x
-    typical = rows.norm(left) + rows.norm(right)  # a sum of noise has this size
+    typical = rows.norm(left) + rows.norm(right)  # the size of a sum of terms with random signs
     defect = largest_ratio(abs(rows.total(left.sum() - right.sum())), float(typical))
     if defect > 10 * ROUNDING:  # a single sample may exceed the typical size
         if apply is adjoint:
@@ -257,12 +257,12 @@ def integer(value: object, name: str, low: int, high: int | None = None) -> int:
 
 
 def draws(value: object, name: str, low: int = 1) -> int:
-    """A number of random draws that can be finished."""
+    """A number of random draws, which must be small enough to finish."""
     count = integer(value, name, low)
     if count > MOST_DRAWS:
         raise ValueError(
             f"{name} asks for {count:,} draws, and the limit is {MOST_DRAWS:,}. Lower it: 10,000 "
-            "draws already give a mean to 1 % of their spread."
+            "draws already give a mean to 1 % of their standard deviation."
         )
     return count
 
@@ -306,6 +306,6 @@ def _generator(rng: Seed) -> np.random.Generator:
 
 @agreed
 def require_type(value: object, name: str, kind: type, other: str = "") -> None:
-    """Refuse, for one, arguments that were swapped."""
+    """Refuse a value of the wrong class, as when two arguments are swapped."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {other}an hdsa.{kind.__name__}, but is {value!r:.60}.")

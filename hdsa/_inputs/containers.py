@@ -1,4 +1,4 @@
-"""Take the entries out of what people keep them in: lists, tables, masked arrays and files."""
+"""Extract the entries of lists, tables, masked arrays and variables of netCDF files."""
 
 from collections.abc import Mapping, Set
 from numbers import Real

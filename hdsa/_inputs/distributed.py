@@ -1,4 +1,4 @@
-"""A PETSc matrix with the few manners of SciPy's that hdsa uses. It acts on one rank's rows."""
+"""A PETSc matrix behind the part of SciPy's sparse interface that hdsa uses."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -31,7 +31,10 @@ def by_columns(operation: Callable[[Any, Any], None], X: Array, given: Any, resu
 
 
 class DistributedMatrix:
-    """It owns its `mat` and never changes it. `shape` is that of this rank's rows and columns."""
+    """A matrix with rows distributed over MPI ranks. It owns the PETSc `mat` and never changes it.
+
+    `shape` counts this rank's rows and columns, and products act on this rank's rows of a block.
+    """
 
     __array_ufunc__ = None  # so that NumPy leaves products to it
     ndim = 2
@@ -57,7 +60,7 @@ class DistributedMatrix:
         return by_columns(self.mat.mult, X, *self.mat.createVecs())
 
     def _copy(self) -> Any:
-        # Python may drop a matrix at other times on other ranks, so PETSc frees it only when asked.
+        # The ranks drop a matrix at different times, so PETSc frees it only in a collective call.
         petsc().garbage_cleanup(self.mat.comm)
         return self.mat.copy().transpose() if self.is_transposed else self.mat.copy()
 
@@ -95,7 +98,7 @@ class DistributedMatrix:
         return int(stored) if stored and self.mat.norm(petsc().NormType.INFINITY) != 0 else 0
 
     def count_nonzero(self) -> int:
-        """The entries that all ranks store, or 0 if none of them is more than a stored zero."""
+        """The number of entries stored on all ranks, or 0 if all of them are zero."""
         return self._stored
 
     def diagonal(self) -> Array:
@@ -138,7 +141,7 @@ def adopted(value: Any) -> Any:
     return SimpleNamespace(shape=A.shape, matvec=A.__matmul__, rmatvec=A.T.__matmul__)
 
 
-# These take SciPy's matrices too.
+# The functions below accept both distributed matrices and SciPy's.
 
 
 def as_sparse(A: Matrix) -> Matrix:
@@ -159,5 +162,5 @@ def plus_diagonal(A: Matrix, values: Array) -> Matrix:
 
 
 def part(A: Matrix, mask: Mask) -> Matrix:
-    """The rows and columns of a mask."""
+    """The principal submatrix that a mask selects."""
     return A.part(mask, mask) if isinstance(A, DistributedMatrix) else A[mask][:, mask]

@@ -1,4 +1,4 @@
-"""Factorize a symmetric positive definite matrix, and so prove that it is one."""
+"""Cholesky factorizations, which also prove that a symmetric matrix is positive definite."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -18,15 +18,13 @@ from . import multifrontal, stepwise, superlu
 from .petsc import DistributedCholesky
 from .sharing import Shared
 
-# The last pivot of a singular matrix is the rounding noise of all before, of either sign.
-PIVOT_NOISE = 8 * EPS  # for each unknown, beside the diagonal
-BACKWARD_ERROR = (
-    1e-12  # a residual beside its terms; sound factors of a definite matrix stay far below
-)
+# The last pivot of a singular matrix is accumulated rounding error, and may have either sign.
+PIVOT_NOISE = 8 * EPS  # per unknown, relative to the diagonal entry
+BACKWARD_ERROR = 1e-12  # componentwise; accurate factors of a definite matrix stay far below it
 
 
 class Cholesky(ABC):
-    """A = F F'. It needs no equilibration: without pivoting, a change of units only rescales F."""
+    """A = F F'. It needs no equilibration: without pivoting, diagonal scaling only rescales F."""
 
     matrix: Matrix
 
@@ -35,7 +33,7 @@ class Cholesky(ABC):
         """A^-1 B."""
 
     def root(self, X: Array) -> Array | None:
-        """F X, if the solver shows its F."""
+        """F X, or None if the solver does not expose F."""
         return None
 
 
@@ -91,7 +89,7 @@ class _SuperLU(Cholesky):
 
     @cached_property
     def _lower(self) -> Matrix:
-        """F, from new factors. Most matrices are never asked for it, so it is not kept before."""
+        """F, from a second factorization. Few matrices need F, so the first does not keep it."""
         L, pivots = self._factorize().take_triangles()
         return sp.csr_array(L @ sp.diags_array(np.sqrt(pivots)))[self.lu.columns]
 
@@ -111,7 +109,7 @@ class _Multifrontal(Cholesky):
 
 
 class _Kronecker(Cholesky):
-    """Multiples of one block along the diagonal, as the mass matrix of time steps has."""
+    """The Kronecker product diag(scales) x block, such as the mass matrix of many time steps."""
 
     def __init__(self, matrix: Matrix, block: Cholesky, scales: Array) -> None:
         self.matrix, self.block, self.scales = matrix, block, scales[:, None, None]
@@ -145,7 +143,7 @@ def _kronecker(A: Matrix, name: str) -> Cholesky | None:
 
 
 def _multifrontal(A: Matrix, name: str) -> Cholesky | None:
-    """The extra's factors, if they are the faster and solve well. Otherwise SuperLU decides."""
+    """rslab's factors if they are faster and accurate, or None to leave the matrix to SuperLU."""
     if not multifrontal.wins(A):
         return None
     scaling = A.diagonal() ** -0.5

@@ -1,4 +1,4 @@
-"""Foresee what it costs to factorize a sparse matrix, from the shape of its graph."""
+"""Sparsity patterns, and the fill-in that a factorization would add to them."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from .._runtime.types import Indices, Matrix
 
 SMALLEST = 3000  # unknowns; fewer are factorized in milliseconds
-COSTLY = 2000  # operations for each entry; meshes in two dimensions stay below, up to a million
+COSTLY = 2000  # flops per entry; 2-D meshes of up to a million unknowns need fewer
 
 
 def pattern(A: Matrix) -> Matrix:
@@ -23,11 +23,15 @@ def with_stored_zeros(A: Matrix, rows: Indices, columns: Indices) -> Matrix:
 
 
 def separator(A: Matrix) -> int:
-    """About the most unknowns that a cut through the mesh meets. Factors are dense on it."""
+    """Estimate the size of a separator of the matrix's graph, on which the factors are dense.
+
+    The estimate is the widest level of a breadth-first search from a pseudoperipheral node, which
+    an earlier search finds as its farthest node (George and Liu, 1979).
+    """
     graph = pattern(A)
     _, components = connected_components(graph, directed=False)
     start = np.argmax(components == np.bincount(components).argmax())
-    for _ in range(2):  # the second search starts at the rim
+    for _ in range(2):
         levels = dijkstra(graph, directed=False, indices=start, unweighted=True)
         levels[np.isinf(levels)] = -1
         start = levels.argmax()
@@ -35,8 +39,5 @@ def separator(A: Matrix) -> int:
 
 
 def fills_in(A: Matrix, times: float = 1) -> bool:
-    """Whether the factors of a CSR matrix would dwarf it, as they do in three dimensions.
-
-    To count, they have to be so many `times` as costly as those of any mesh in two.
-    """
+    """Whether factorizing a CSR matrix costs over `times` as much per entry as on any 2-D mesh."""
     return A.shape[0] >= SMALLEST and separator(A) ** 3 > times * COSTLY * A.nnz

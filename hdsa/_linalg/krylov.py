@@ -1,4 +1,4 @@
-"""Solves and square roots for operators that are known only by their products."""
+"""Krylov methods for solves and square roots with operators known only by their products."""
 
 from typing import Literal
 
@@ -28,11 +28,12 @@ def conjugate_gradients(
     steps: int,
     history: History | None = None,
 ) -> tuple[Array, Outcome]:
-    """Run CG on each column of B, all in step.
+    """Run preconditioned conjugate gradients (CG) on each column of B, all in step.
 
-    Unlike SciPy's, it notices negative curvature. It then takes a last step as if the curvature
-    were positive, so that for a Newton method the result still points downhill. Residuals
-    are multiplied by `scaling`, the typical sizes of the unknowns, before they are measured.
+    This is flexible CG (Notay, 2000): each direction is made A-orthogonal to the previous one
+    explicitly, so the preconditioner may be inexact. None stands for Jacobi's. Residuals are
+    measured after the diagonal `scaling`. At negative curvature, which SciPy's CG does not report,
+    the last step uses the curvature's magnitude, so that a Newton direction still points downhill.
     """
     scale = rows.largest(abs(scaling * B), axis=0)
     X = np.zeros(B.shape)
@@ -47,7 +48,7 @@ def conjugate_gradients(
         rz = column_dots(R, Z)
         if (rz <= 0).any():
             raise NotDefiniteError("preconditioner")
-        P = Z - P * (column_dots(Z, AP) / curvature)  # this form bears an inexact preconditioner
+        P = Z - P * (column_dots(Z, AP) / curvature)
         AP = apply(P)
         curvature = column_dots(P, AP)
         if history is not None:
@@ -87,7 +88,7 @@ def solve(
 
 
 def most_steps(size: int) -> int:
-    """Rounding takes CG past the `size` steps of theory."""
+    """The limit on CG's steps. Rounding can take it past the `size` steps of exact arithmetic."""
     return 2000 + 2 * rows.length(size)
 
 
@@ -104,12 +105,16 @@ def require_converged(outcome: Outcome, name: str, size: int) -> None:
 
 
 def jacobi(scaling: Array) -> Product:
-    """The preconditioner that makes CG work in the given units."""
+    """The Jacobi preconditioner diag(A)^-1, given the diagonal scaling diag(A)^-1/2."""
     return lambda R: scaling**2 * R
 
 
 def power(apply: Product, X: Array, exponent: float, name: str) -> Array:
-    """A^exponent X by the Lanczos method, to about six digits."""
+    """A^exponent X by the Lanczos method, to about six digits (Chow and Saad, 2014).
+
+    With the Lanczos basis V and tridiagonal matrix T of a column x, the approximation is
+    |x| V T^exponent e_1. The basis grows until that vector stops changing.
+    """
     return np.column_stack([_lanczos_power(apply, x, exponent, name) for x in X.T])
 
 

@@ -1,7 +1,7 @@
-"""Call rslab, the multifrontal solver of the extra `large`, where it beats SuperLU.
+"""Call rslab, the sparse direct solver of the extra `large`, where it is faster than SuperLU.
 
-It orders by nested dissection and eliminates in dense blocks, which pays in three dimensions. It
-pivots only within those blocks, so its factors may be poor: the callers test them.
+It orders by nested dissection and eliminates in dense frontal matrices (Duff and Reid, 1983), which
+pays in three dimensions. It pivots only within a front, so the callers test its factors' accuracy.
 """
 
 import os
@@ -30,11 +30,11 @@ Nodes = Indices | None  # the mesh node of each unknown, if known
 
 INSTALLED = find_spec("rslab") is not None
 SMALLEST = 3000  # unknowns; below these, either solver takes milliseconds
-WORTHWHILE = 1500  # operations for each entry of the matrix; with fewer, dissecting costs more
+WORTHWHILE = 1500  # flops per entry of the matrix; with fewer, nested dissection does not pay
 ANALYSIS_BYTES = 150  # for each entry of the matrix, while it is copied and ordered
-STACK_BYTES = 2**15  # for each unknown, which each of its threads reserves and hardly uses
-HEAP_BYTES = 2**31  # that its allocator reserves
-CACHED_PATTERNS = 64  # patterns
+STACK_BYTES = 2**15  # per unknown, which each of rslab's threads reserves and hardly uses
+HEAP_BYTES = 2**31  # which rslab's allocator reserves
+CACHED_PATTERNS = 64  # sparsity patterns for which `wins` remembers its answer
 LONG = 5.0  # seconds in SuperLU, after which the extra is worth a mention
 ADVICE = (
     "The extra `large` has a solver that needs far less time and memory in three dimensions: "
@@ -70,7 +70,7 @@ def suggested(name: str, size: int) -> Iterator[None]:
 
 
 def wins(A: Matrix) -> bool:
-    """Whether to use it for a CSR matrix. A Newton method asks about one pattern many times."""
+    """Whether rslab should factorize a CSR matrix. The answer is cached for Newton's method."""
     if not INSTALLED or A.shape[0] < SMALLEST or not _has_address_space(A.shape[0]):
         return False
     key = A.shape[0], zlib.crc32(A.indices)
@@ -108,7 +108,7 @@ def _is_understood() -> bool:
 
 
 def _solves_known_case() -> bool:
-    """Make each call that we ever make, on two small matrices."""
+    """Test each call that this module makes to rslab, on two small matrices."""
     definite = sp.csr_array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]])  # pivots from 1 to 2
     ones, X = np.ones(3), np.arange(6.0).reshape(3, 2)
     for A, symmetric in (definite, True), (sp.csr_array(sp.triu(definite)), False):
@@ -128,11 +128,13 @@ def _has_address_space(size: int) -> bool:
 
 
 def way_out(size: int) -> str:
-    """What would let this solver take a matrix that SuperLU could not."""
+    """Advice on how to let rslab take a matrix that was too large for SuperLU."""
     if not INSTALLED:
         return f"{ADVICE} Otherwise: "
     if not _has_address_space(size):
-        return "The extra `large` needs more addresses than your cap allows: lift it. Otherwise: "
+        return (
+            "The extra `large` needs more address space than your cap allows. Lift it. Otherwise: "
+        )
     return ""
 
 
@@ -148,7 +150,7 @@ class Factors:
 
     @property
     def handle(self) -> Any:
-        """rslab's object. One that a forked child inherits needs its parent's threads."""
+        """rslab's factors. A forked child refactorizes, since it lacks its parent's threads."""
         if self._process != os.getpid():
             self._handle, self._process = self._factorize(), os.getpid()
         return self._handle
@@ -171,7 +173,7 @@ def factorize(
 ) -> Factors | None:
     """L D L' of a symmetric matrix, else L U; or None if rslab gives up.
 
-    The scaling has to bring the entries to about 1, since that is what pivots are compared with.
+    The scalings `rows` and `columns` must bring the entries near 1: pivots are compared with 1.
     """
     factors = Factors(A, name, rows, columns, symmetric, nodes)
     return None if factors.handle is None else factors
@@ -212,7 +214,7 @@ def _with_nodal_blocks(A: Matrix, nodes: Indices) -> Matrix:
 
 
 def _threads(wanted: int) -> int:
-    """That many, or a few more: a forked child would wait forever for a pool of its parent."""
+    """A thread count of at least `wanted`. A forked child would hang on a count its parent used."""
     while _pools.setdefault(wanted, os.getpid()) != os.getpid():
         wanted += 1
     return wanted

@@ -1,4 +1,4 @@
-"""Give matrices, callbacks and inverses one face: products with blocks of columns."""
+"""One interface for matrices, callbacks and inverses: products with blocks of columns."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,12 +21,12 @@ from .cholesky import Cholesky, cholesky
 from .fill import fills_in
 from .scaling import estimated_scaling
 
-AFFORDABLE_FILL = 20 if multifrontal.INSTALLED else 1  # fill up to which factors beat CG
+AFFORDABLE_FILL = 20 if multifrontal.INSTALLED else 1  # up to which factors beat CG
 CHEAP_TO_FACTORIZE = 1000  # unknowns; a smaller matrix is proved definite by its factors
 MASS_STEPS = 100  # of CG: enough for a mass matrix, on a mesh of any size
 PROBING_STEPS = 6  # of CG, in search of a callback's negative curvature
 ROUGH_TOLERANCE = 1e-2  # the residual of a solve that only serves as a preconditioner
-PROBING_TOLERANCE = 1e-8  # a residual below which that search would only find rounding
+PROBING_TOLERANCE = 1e-8  # below this residual, the search for curvature would only find rounding
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def inverse(operator: OperatorLike) -> OperatorLike:
 
 
 class Wrapper:
-    """A user's handle on a `Definite`, which hdsa takes out again instead of calling it."""
+    """A public object that holds a `Definite`, which hdsa unwraps instead of calling the object."""
 
     definite: "Definite"
 
@@ -88,7 +88,7 @@ class Operator:
     def require_adjoint_in(self, scaling: Array, weigh: Product) -> None:
         """Test a callback's adjoint again, on vectors in which no field hides another.
 
-        `scaling` are those of its input, and `weigh` turns its output into an input of the adjoint.
+        `scaling` is the input's diagonal scaling. `weigh` maps an output to the adjoint's input.
         """
         if self.calls_user:
             x, other = np.hsplit(scaling * probes(len(scaling), 2), 2)
@@ -100,8 +100,8 @@ class Definite:
     """A symmetric positive definite operator A, here one known only by its products.
 
     `root` and `inverse_root` turn white noise into noise of covariance A and A^-1.
-    `scaling` is a column with about diag(A)^-1/2: the size at which each unknown has norm 1. All
-    that would otherwise depend on the user's units is done in these.
+    `scaling` is the diagonal scaling that equilibrates A: a column near diag(A)^-1/2. Norms and
+    tests use the scaled unknowns, so that they do not depend on the user's units.
     """
 
     matrix: Matrix = None
@@ -114,7 +114,7 @@ class Definite:
 
     def apply(self, X: Array) -> Array:
         AX = self.product(X)
-        # This is no proof, but every product is evidence.
+        # Products cannot prove that A is definite, but any of them may show that it is not.
         checks.require_positive_on(X / self.scaling, AX * self.scaling, self.name)
         return AX
 
@@ -122,7 +122,7 @@ class Definite:
         return krylov.solve(self.product, B, self.name, self.scaling, self.precondition)
 
     def solve_roughly(self, B: Array) -> Array:
-        """Good enough for a preconditioner or an estimate."""
+        """A^-1 B, accurate enough for a preconditioner or an estimate."""
         return self.solve(B)
 
     def root(self, X: Array) -> Array:
@@ -140,7 +140,7 @@ class Definite:
 
 
 class DefiniteMatrix(Definite):
-    """One whose entries are known. It is factorized at once if `solves` are to come.
+    """A definite operator with known entries. It is factorized at once if `solves` are to come.
 
     A mass matrix whose factors would fill in is left to CG, which needs a few dozen steps.
     """
@@ -196,7 +196,7 @@ class DefiniteMatrix(Definite):
 
 
 class DefiniteInverse(Definite):
-    """The inverse of another. `solve` may stand in for the other's own."""
+    """The inverse of a definite operator. `solve`, if given, replaces that operator's solver."""
 
     def __init__(self, other: Definite, solve: Product | None = None) -> None:
         super().__init__(other.solve if solve is None else solve, other.name, 1 / other.scaling)
@@ -216,7 +216,7 @@ class DefiniteInverse(Definite):
 
 
 class Multiple(Definite):
-    """A positive multiple of another, which lends it its solves."""
+    """A positive multiple of a definite operator, whose solver it reuses."""
 
     def __init__(self, other: Definite, factor: float) -> None:
         super().__init__(lambda X: factor * other.apply(X), other.name, other.scaling / factor**0.5)
@@ -230,7 +230,7 @@ class Multiple(Definite):
 
 
 def has_size(value: OperatorLike | Definite) -> bool:
-    """Whether it can be checked without being told its size. A plain function cannot."""
+    """Whether an operator knows its own size. A plain function does not."""
     value = value.operator if isinstance(value, Inverse) else value
     return not is_callback(value) or hasattr(value, "shape") or is_petsc(value)
 
@@ -244,8 +244,8 @@ def definite(
 ) -> Definite:
     """Check whatever the user has for a symmetric positive definite operator.
 
-    `solves` says whether it will be inverted. If its `scaling` are known, a callback is spared the
-    products that would find them.
+    `solves` says whether the operator will be inverted. A known diagonal `scaling` spares a
+    callback the products that would estimate it.
     """
     shape = None if size is None else (size, size)
     if isinstance(value, Wrapper):
@@ -259,7 +259,7 @@ def definite(
     if not is_callback(value):
         matrix = checks.symmetric(checks.matrix(value, name, shape), name)
         return DefiniteMatrix(matrix, name, solves)
-    if is_petsc(value, "KSP"):  # of a matrix without entries
+    if is_petsc(value, "KSP"):  # a solver for a matrix-free operator
         ksp: Matrix = value
         size = ksp.getOperators()[0].getLocalSize()[0] if size is None else size
         solver = Inverse(lambda b: petsc.solve(ksp, b, name))

@@ -1,4 +1,4 @@
-"""PETSc's solvers, for matrices whose rows are spread over MPI ranks."""
+"""PETSc's solvers, for matrices whose rows are distributed over MPI ranks."""
 
 from functools import cached_property
 from itertools import count
@@ -9,9 +9,9 @@ from .._runtime import rows
 from .._runtime.errors import HOPELESS, ConvergenceError, NotDefiniteError, SingularError
 from .._runtime.types import Array
 
-SYMMETRIC = 1e-13  # of a row's terms
+SYMMETRIC = 1e-13  # the asymmetry that counts as rounding, relative to a row's terms
 FACTORIZABLE = 1e6  # entries of a definite matrix; with more, multigrid is cheaper
-NEGATIVE_PIVOTS = 12  # the place of their number in MUMPS's report
+NEGATIVE_PIVOTS = 12  # the index of their count in MUMPS's INFOG array
 MUMPS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -19,7 +19,7 @@ MUMPS = {
     "mat_mumps_icntl_14": 100,  # per cent of spare room, for the pivoting of saddle points
 }
 TIGHT = {"ksp_rtol": 1e-10, "ksp_atol": 0}  # PETSc's own 1e-5 would leave no digit of a mode
-HYPRE = {  # its own defaults are for two dimensions, and six times slower in three
+HYPRE = {  # BoomerAMG's defaults are for two dimensions, and six times slower in three
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": 4,
@@ -70,7 +70,7 @@ def _solver(A: DistributedMatrix, options: dict[str, Any]) -> Any:
 
 
 class DistributedLU:
-    """What `LU` is for a matrix that one process holds."""
+    """The counterpart of `LU` for a distributed matrix: MUMPS, or the solver in `options`."""
 
     calls_user = is_stepwise = False
 
@@ -85,7 +85,7 @@ class DistributedLU:
         x = rows.signed_probes(A.shape[0])
         terms = self.magnitudes @ abs(x)
         self.is_symmetric = rows.largest_ratio(abs(A @ x - A.T @ x), terms) <= SYMMETRIC
-        # If A is singular, its answer to noise is a null vector, which it cannot give back.
+        # If A is singular, a solve with noise gives a null vector x, which A x cannot recover.
         x = self.solve(terms * x)
         Ax, size = A @ x, rows.norm(self.magnitudes @ abs(x))
         self.error = rows.norm(self.magnitudes @ abs(self.solve(Ax) - x)) / size
@@ -97,7 +97,7 @@ class DistributedLU:
 
     @cached_property
     def _transposed(self) -> Any:
-        """Few preconditioners can be applied transposed, so the transpose gets its own."""
+        """A solver for the transpose, since few preconditioners can be applied transposed."""
         return _solver(DistributedMatrix(self.matrix.mat.copy().transpose()), self.options)
 
     def solve(self, B: Array, trans: str = "N") -> Array:
@@ -109,7 +109,7 @@ class DistributedLU:
 
 
 class DistributedCholesky:
-    """Solves with a definite matrix: by its own solver if it came with one."""
+    """Solves with a definite matrix by the user's KSP, or else by MUMPS or multigrid CG."""
 
     def __init__(self, A: DistributedMatrix, name: str) -> None:
         self.matrix, self.name, self.ksp = A, name, A.ksp

@@ -1,4 +1,4 @@
-"""Find the units of a linear system, so that its solution does not depend on the user's."""
+"""Diagonal scaling (equilibration), which makes solves independent of the user's units."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,14 +12,14 @@ from .fill import pattern
 # Enough to undo a change of units. Converged, the fit would also rescale each step of a
 # time-stepping matrix against the last one, by factors that grow until they overflow.
 FIT_STEPS = 8
-BALANCED = 1e4  # rows whose sizes lie within this factor are in the same units, for our purposes
-SWEEPS = 12  # each halves the decades between two units
+BALANCED = 1e4  # rows whose sizes lie within this factor need no equilibration
+SWEEPS = 12  # of Ruiz's iteration; each halves the orders of magnitude between two rows
 
 
 def unknown_sizes(A: Matrix) -> Array:
     """A size for each unknown of a CSR matrix, at which the terms of each equation are alike.
 
-    This is the scaling of Curtis and Reid: a least-squares fit of log |a_ij| by a number for
+    This is the scaling of Curtis and Reid (1972): a least-squares fit of log |a_ij| by a number for
     each row plus one for each column. Unlike a scaling by the largest entries, it is not misled
     by a penalty, or by a block that happens to be large.
     """
@@ -27,7 +27,7 @@ def unknown_sizes(A: Matrix) -> Array:
     logs = sp.csr_array((np.log2(abs(A.data)), A.indices, A.indptr), A.shape)
     per_row, per_column = ones.sum(axis=1), ones.sum(axis=0)
 
-    def normal_equations(x: Array) -> Array:  # with the numbers of the rows eliminated
+    def normal_equations(x: Array) -> Array:  # with the rows' exponents eliminated
         return per_column * x - ones.T @ (ones @ x / per_row)
 
     right_side = ones.T @ (logs.sum(axis=1) / per_row) - logs.sum(axis=0)
@@ -49,8 +49,8 @@ def power_of_two(x: Array) -> Array:
 def estimated_scaling(product: Product, start: Array) -> Array:
     """About diag(A)^-1/2, as a column, for a definite A that is known only by its products.
 
-    This is Ruiz's iteration, with the sizes of the rows estimated from products with noise.
-    If the units that it `start`s from will do, they only get a common factor.
+    The iteration of Ruiz (2001) divides each row and column by the root of the row's norm, here
+    estimated from products with noise. If `start` balances A already, it only gets a common factor.
     """
     scaling, noise = start, probes(len(start), 3)
     for sweep in range(SWEEPS):

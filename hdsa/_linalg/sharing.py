@@ -19,13 +19,13 @@ Factors = TypeVar("Factors", bound=HasMatrix)
 
 
 class Shared(Generic[Factors]):
-    """Factors by the entries of their matrix. It keeps none alive: their users do."""
+    """A cache of factors by their matrix's entries. Its weak references keep no factors alive."""
 
     def __init__(self) -> None:
         self._in_use: WeakValueDictionary[tuple[object, ...], Factors] = WeakValueDictionary()
 
     def factors(self, matrix: Matrix, factorize: Callable[[Matrix], Factors]) -> Factors:
-        """Those in use, or else what `factorize` makes of a CSR copy of the matrix."""
+        """The cached factors of an equal matrix, or else `factorize` of a CSR copy."""
         A = sp.csr_array(matrix, dtype=float, copy=True)
         A.sum_duplicates()
         A.eliminate_zeros()

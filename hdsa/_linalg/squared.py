@@ -1,4 +1,4 @@
-"""A' M^-1 A, which is dense, through its sparse parts."""
+"""The dense operator A' M^-1 A, such as a bi-Laplacian, kept as its sparse parts."""
 
 from copy import copy
 from types import SimpleNamespace
@@ -19,8 +19,8 @@ def squared(A: Numbers, M: Numbers) -> LinearOperator:
     """The operator A' M^-1 A, kept as its two sparse parts.
 
     With a mass matrix M, this is the square of the differential operator that A discretizes: the
-    norm of a residual, or a bi-Laplacian prior. It serves as either of the `Weights`, and as the
-    J_zz of a `Problem`, where a matrix may be added to it.
+    norm of a residual, or a Matérn (bi-Laplacian) prior. It serves as either of the `Weights`, and
+    as the J_zz of a `Problem`, where a matrix may be added to it.
 
     Parameters
     ----------
@@ -80,7 +80,7 @@ class Squared(Definite):
 
 
 class SquaredOperator(LinearOperator, Wrapper):
-    """What `squared` returns: the same, with the products that users expect."""
+    """A `Squared` as a SciPy LinearOperator, which is what `squared` returns."""
 
     definite: Squared
 
@@ -139,7 +139,7 @@ class SquaredSum(LinearOperator):
     __radd__ = __add__
 
     def __abs__(self) -> LinearOperator:
-        """About the sizes of the terms that a product sums, as an operator."""
+        """An operator that estimates the magnitudes of the terms that a product sums."""
         if self.squared is None:
             return abs(self.sparse)
         weights = np.sqrt(self.squared.factor) * self.squared.M.scaling[:, 0]
@@ -147,7 +147,7 @@ class SquaredSum(LinearOperator):
         return aslinearoperator(abs(self.sparse)) + half.T @ half
 
     def diagonal(self) -> Array:
-        """About its diagonal."""
+        """An estimate of the diagonal."""
         diagonal = self.sparse.diagonal()
         return diagonal if self.squared is None else diagonal + self.squared.scaling[:, 0] ** -2
 

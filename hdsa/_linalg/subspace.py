@@ -21,12 +21,12 @@ def embedded(X: Array, mask: Mask) -> Array:
 
 
 def within(product: Product, mask: Mask) -> Product:
-    """The product with the rows and columns of a mask."""
+    """The product with the principal submatrix that a mask selects."""
     return product if mask.all() else lambda X: product(embedded(X, mask))[mask]
 
 
 def restricted(operator: Definite, mask: Mask) -> Definite:
-    """The rows and columns of a mask."""
+    """The principal submatrix of an operator that a mask selects."""
     if rows.every(mask):
         return operator
     if operator.matrix is not None:
@@ -39,7 +39,7 @@ def restricted(operator: Definite, mask: Mask) -> Definite:
 def definite_on(value: OperatorLike, name: str, free: Mask, scaling: Array) -> Definite:
     """The free rows and columns of a user's operator, ready to be inverted.
 
-    Only they have to be definite, unless the user has given the inverse of the whole.
+    Only this submatrix has to be definite, unless the user has given the whole operator's inverse.
     """
     size, count = len(free), int(free.sum())
     if rows.every(free):

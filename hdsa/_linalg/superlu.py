@@ -14,7 +14,7 @@ from .._runtime.types import Array, Indices, Matrix
 from . import multifrontal
 from .fill import with_stored_zeros
 
-# Pivots on the diagonal halve the fill, and make the factors independent of the units.
+# Pivots on the diagonal halve the fill, and make the factors independent of any scaling.
 ON_THE_DIAGONAL = {
     "options": {"SymmetricMode": True},
     "permc_spec": "MMD_AT_PLUS_A",
@@ -26,7 +26,7 @@ PARTIAL_PIVOTING = {"permc_spec": "COLAMD", "diag_pivot_thresh": 1}
 
 
 class Factors:
-    """SuperLU's factors. `rows` and `columns` are the places to which it has moved each."""
+    """SuperLU's factors, with its permutations of the `rows` and the `columns`."""
 
     def __init__(self, matrix: Matrix, options: Mapping[str, object]) -> None:
         self._lu = Owned(lambda: splu(matrix, **options))
@@ -36,7 +36,7 @@ class Factors:
         return self._lu.value.solve(B, trans)
 
     def take_triangles(self) -> tuple[Matrix, Array]:
-        """L and the diagonal of U. This works once: SciPy would keep copies of both for good."""
+        """L and the diagonal of U. Call it only once: it frees the copies that SciPy would keep."""
         L, U = self._lu.value.L, self._lu.value.U
         taken = sp.csc_array((L.data, L.indices, L.indptr), L.shape), U.diagonal()
         for copy in L, U:
@@ -80,7 +80,7 @@ def nodal_order(A: Matrix, nodes: Indices) -> Indices:
     entries, count = A.tocoo(), nodes.max() + 1
     links = (nodes[entries.row], nodes[entries.col])
     graph = sp.csc_array((np.ones(entries.nnz), links), shape=(count, count))
-    # SciPy offers the ordering only as part of a factorization; this one drops nearly everything.
+    # SciPy offers the ordering only within a factorization, so run a very incomplete LU.
     dominant = graph + sp.eye_array(count) * float(entries.nnz)
     rank = spilu(_csc(dominant), drop_tol=1, fill_factor=1, **ON_THE_DIAGONAL).perm_c
     return np.argsort(rank[nodes], kind="stable")

@@ -25,7 +25,7 @@ class Box:
     @classmethod
     @agreed
     def checked(cls, bounds: Bounds, size: int) -> Self:
-        """From None, a pair, or SciPy's Bounds."""
+        """Check bounds that are given as None, a pair (lower, upper), or SciPy's Bounds."""
         is_scipy_bounds = hasattr(bounds, "lb")
         if is_scipy_bounds:
             bounds = bounds.lb, bounds.ub

@@ -1,4 +1,9 @@
-"""Taylor tests of a problem's derivatives, row by row."""
+"""Taylor tests of a problem's derivatives, row by row.
+
+A Taylor test checks the order at which a remainder falls with the step h (Farrell et al., 2013).
+Here (f(x + h d) - f(x)) / h is compared with the mean of f'd at both ends. The error is O(h^2) if
+f' is right. If f' is wrong, the error stays constant over the steps that rounding does not spoil.
+"""
 
 from dataclasses import dataclass
 
@@ -14,19 +19,19 @@ from .._runtime.types import Array, Mask, Matrix, Numbers, Seed
 from .problem import BLOCKS, CheckedProblem, Problem, Solution
 from .sizes import OUTSIDE_DOMAIN, sizes
 
-# Steps are shares of each unknown's size. The default one settles most right derivatives at once.
+# Steps are relative to each unknown's size. Most correct derivatives pass at the default step.
 DEFAULT_STEP = 1e-4
-SHORT_STEP = 1e-2  # up to here, curvature shows its order and lost precision shows at all
+SHORT_STEP = 1e-2  # the longest step that shows the error's order, or a lack of precision
 STEPS = 10.0 ** np.arange(-12, 21)
 SHIFTS = 10.0 ** -np.arange(30)  # away from the point, since zero hides many mistakes
 NEAR = 0.1  # the share of a shift that stays near an optimum, where the derivatives are used
 
-ROUNDING = 32 * EPS  # of a sum, beside its terms
+ROUNDING = 32 * EPS  # of a sum, relative to its terms
 SINGLE = 2 * float(np.finfo(np.float32).eps)  # an error below this may be single precision's
 AGREEMENT = 1e-8  # so tight because a stiffness matrix can dwarf a reaction term that matters
 RESOLUTION = 1e-3  # a row is resolved if its rounding is below this share of its derivative
 FLAT = 0.1  # neither curvature nor noise changes this little over two decades of steps
-PRECISE = 0.1  # agreement within this share of a derivative shows float64, if not that it is right
+PRECISE = 0.1  # agreement within this share of a derivative shows that the function is in float64
 
 # Each test: the block, the function that it differentiates, and the variable.
 FIRST = [(f"{f}_{x}", f, x) for f in "cJ" for x in "uz"]
@@ -90,14 +95,14 @@ def check_derivatives(
 def require_exact_derivatives(
     problem: CheckedProblem, u: Array, z: Array, lu: LU | None = None
 ) -> None:
-    """The same tests near a given point, in fixed directions. `lu` saves factorizing c_u there."""
+    """Run the Taylor tests near (u, z), in fixed directions. `lu` saves factorizing c_u there."""
     x, size = sizes(problem, u, z, lu)
     _run_tests(_TaylorTest(problem, x, size, probes(len(x), 3), reach=NEAR))
 
 
 @dataclass(frozen=True)
 class _Comparison:
-    """What one step shows in each row, all per unit of step."""
+    """The difference quotient of one step against the derivative, in each row."""
 
     error: Array  # the difference quotient less the derivative
     size: Array  # of the terms of the derivative
@@ -142,7 +147,7 @@ class _TaylorTest:
             scale = np.maximum(size * shift, np.minimum(size, abs(x)))
             self.known: dict[tuple[str, float, str], dict[str, Matrix]] = {}
             try:
-                # A multiplier inverse to its row's terms lets no equation hide another.
+                # Divide each multiplier by its equation's terms, so that no equation hides another.
                 terms = abs(self.value("c"))
                 for variable, part in self.parts.items():
                     terms = terms + abs(self.value(f"c_{variable}")) @ scale[part]
@@ -164,11 +169,11 @@ class _TaylorTest:
         return x
 
     def unmoved(self, variable: str) -> Mask:
-        """A mask of the unknowns whose size is so small that the default step leaves them be."""
+        """A mask of the unknowns that are too small for the default step to move them."""
         return (self.point(variable, DEFAULT_STEP) == self.x)[self.parts[variable]]
 
     def value(self, name: str, variable: str = "u", step: float = 0) -> Matrix:
-        """A function or a block, a step away. No method is called twice at one point."""
+        """A function or a block, one step away. No method is called twice at one point."""
         method = METHODS[name]
         key = (method, step, variable if step else "")
         if key not in self.known:
@@ -238,7 +243,7 @@ def _run_tests(taylor: _TaylorTest) -> set[str]:
         default = {test: taylor.compare(*test[1:], DEFAULT_STEP) for test in by_variable}
         for name, function, variable in level:
             first = default[name, function, variable]
-            # The default step is not enough if a zero Jacobian gave no size, or an unknown stayed.
+            # The default step cannot decide if a Jacobian is zero, or if an unknown did not move.
             has_no_size = function == "c" and not rows.some(first.size)
             search = has_no_size or rows.some(taylor.unmoved(variable))
             if (
@@ -270,7 +275,7 @@ def _run_tests(taylor: _TaylorTest) -> set[str]:
 
 
 def _is_inconclusive(resolved: Mask, default: _Comparison) -> bool:
-    """Whether all rows with a derivative are unseen, or half of those that no penalty overrules."""
+    """Whether rounding hides all nonzero rows, or half of those that no penalty dominates."""
     counted = default.size > AGREEMENT * default.rounding
     if not rows.some(counted):
         return rows.some(default.size) and not rows.some(resolved)
@@ -284,8 +289,8 @@ def _judge(steps: list[_Comparison], default: _Comparison) -> tuple[float, str]:
         np.array([getattr(each, field) for each in steps])
         for field in ("error", "size", "rounding", "unchanged", "reliable", "agrees", "resolved")
     )
-    # A mistake is an error that stays put over three steps, and that no two others halve.
-    # Long steps also flatten a bounded term, so they only speak for a row that did not move.
+    # A derivative is wrong if its error is constant over three steps, and no two adjacent steps
+    # halve it. Long steps flatten any bounded term, so they count only for unchanged rows.
     fit = reliable & ((size > 0) | (STEPS[:, None] <= DEFAULT_STEP))  # a zero has nothing to match
     most = np.where(fit, abs(error) + rounding, np.inf)
     bounds = np.maximum(most[1:], most[:-1])

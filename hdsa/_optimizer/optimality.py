@@ -1,8 +1,11 @@
-"""Sparse systems whose solution gives V = H^-1 (S'Y + R) and U = S V, with an adjoint P:
+"""The KKT (optimality) system, through which a sparse factorization solves with the Hessian.
 
-c_u  U + c_z   V          = 0
-L_zu U + L_zz  V + c_z' P = R
-L_uu U + L_zu' V + c_u' P = Y
+The reduced Hessian H is dense, but eliminating the state U and the adjoint P from this sparse
+saddle-point system leaves H (Benzi, Golub and Liesen, 2005). So V = H^-1 (S'Y + R) and U = S V:
+
+    c_u  U + c_z   V          = 0
+    L_zu U + L_zz  V + c_z' P = R
+    L_uu U + L_zu' V + c_u' P = Y
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +24,7 @@ WORTH_ELIMINATING = 3000  # states; with fewer, the whole system takes milliseco
 
 
 class OptimalitySystem(ABC):
-    """Its equations are in the order that puts the differential operators on the diagonal.
+    """A KKT system, with its equations ordered to put the differential operators on the diagonal.
 
     Attributes
     ----------
@@ -44,7 +47,7 @@ class OptimalitySystem(ABC):
 
 
 def optimality_systems(at: Linearization, free: Mask) -> list[OptimalitySystem]:
-    """The systems that would do, the smaller first."""
+    """The KKT systems that apply at this linearization, the smaller first."""
     full = _FullKKT(at, free)
     if len(at.u) < WORTH_ELIMINATING or at.prior is not None or at.L_zu.count_nonzero():
         return [full]
@@ -55,7 +58,7 @@ def optimality_systems(at: Linearization, free: Mask) -> list[OptimalitySystem]:
 
 
 class _FullKKT(OptimalitySystem):
-    """The unknowns are U, V and P.
+    """The KKT system in U, V and P.
 
     A prior A' M^-1 A adds the unknown W before P, which solves A V = M W.
     """
@@ -95,7 +98,7 @@ class _FullKKT(OptimalitySystem):
 
 
 class _CondensedKKT(OptimalitySystem):
-    """The unknowns are U and P alone, which saves two thirds of the work.
+    """The KKT system in U and P alone. Eliminating the controls saves two thirds of the work.
 
     If L_zu = 0 and c_z = E L_zz with a sparse E, the second equation gives V = L_zz^-1 R - E' P.
     """
@@ -121,7 +124,7 @@ class _CondensedKKT(OptimalitySystem):
 def _sparse_quotient(c_z: Matrix, L_zz: Matrix) -> Matrix | None:
     """A sparse E with c_z = E L_zz, or None.
 
-    There is one if L_zz is diagonal, or if each row of c_z is a multiple of one of its rows, as
+    E exists if L_zz is diagonal, or if each row of c_z is a multiple of a row of L_zz, as
     when both are mass matrices.
     """
     diagonal = L_zz.diagonal()
@@ -130,7 +133,7 @@ def _sparse_quotient(c_z: Matrix, L_zz: Matrix) -> Matrix | None:
     E = sp.csr_array(c_z @ sp.diags_array(1 / diagonal))
     if L_zz.count_nonzero() == len(diagonal):
         return E
-    # By Cauchy and Schwarz, row j of a definite matrix is largest at j, once it is scaled so.
+    # Scaled to a unit diagonal, a definite matrix has each row's maximum there (Cauchy-Schwarz).
     rows = np.arange(E.shape[0])
     columns = np.ravel(sp.csr_array(abs(c_z) @ sp.diags_array(diagonal**-0.5)).argmax(axis=1))
     E = sp.csr_array((E[rows, columns], (rows, columns)), E.shape)
@@ -140,7 +143,7 @@ def _sparse_quotient(c_z: Matrix, L_zz: Matrix) -> Matrix | None:
 
 
 def _driven_states(at: Linearization) -> Indices:
-    """For each control, the state whose equation it drives most. They are ordered together."""
+    """For each control, the state whose equation it drives most. The two share a mesh node."""
     entries, driven = at.c_z.tocoo(), np.zeros(len(at.z), int)
     ascending = np.argsort(abs(entries.data))
     driven[entries.col[ascending]] = entries.row[ascending]

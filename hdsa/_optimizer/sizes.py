@@ -1,7 +1,7 @@
 """How far each unknown may move in a derivative test, in whatever units the problem has.
 
 Every size is a ratio of the problem's own numbers, so it changes with the units as its unknown
-does. The derivatives that it is read from may be wrong: a size only has to be roughly right.
+does. Sizes come from derivatives that may be wrong, but they only have to be roughly right.
 """
 
 from contextlib import suppress
@@ -18,7 +18,7 @@ from .._runtime.types import Array, Mask, Matrix, Product
 from .problem import CheckedProblem
 
 OUTSIDE_DOMAIN = (ValueError, ArithmeticError, RuntimeError)  # NaN, overflow, a failed inner solve
-PENALTY = 1e14  # an unknown that weighs this much more in J than its peers drowns them in rounding
+PENALTY = 1e14  # an unknown with this many times the median weight in J hides the rest in rounding
 VISIBLE = 1e-3  # of the move that would double J: a smaller one may be lost beside J's value
 
 
@@ -43,7 +43,7 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     pinned = np.r_[_penalized(curvature[:m], shape[:m]), pinned_controls]
     x[pinned] -= gradient[pinned] / curvature[pinned]
 
-    # One factor is left open: the largest that the control, J's slope or J's value suggests.
+    # For the common factor, take the largest that the control, J's slope or J's value suggests.
     free = np.where(pinned, 0, shape)
     slope, total_curvature = rows.inner(abs(gradient), free), rows.inner(abs(curvature), free**2)
     known = abs(x) + np.r_[newton, np.zeros(len(z))]
@@ -65,7 +65,7 @@ def sizes(problem: CheckedProblem, u: Array, z: Array, lu: LU | None) -> tuple[A
     share[~np.isfinite(share)] = 0
     size = np.where(pinned, share, size + share * (shape == 0))
 
-    # The rest may answer the others nonlinearly, as heat does a current.
+    # The remaining states may depend on the others only nonlinearly, as Joule heat on a current.
     unreached = (shape == 0) & (curvature == 0)
     if rows.some(unreached):
         with suppress(*OUTSIDE_DOMAIN):

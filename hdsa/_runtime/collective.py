@@ -1,7 +1,7 @@
-"""Which MPI ranks share the rows of all blocks, and how they keep in step.
+"""Track the MPI communicator over which rows are distributed, and keep its ranks in step.
 
 A public function finds the communicator in its arguments, and sets it for all that it calls. Every
-rank then runs the same algorithm on its own rows, and `rows` sums over them.
+rank then runs the same algorithm on its own rows, and the module `rows` sums over the ranks.
 """
 
 import pickle
@@ -22,7 +22,7 @@ _comm_of_array: dict[int, Communicator] = {}  # by the identity of an array
 
 
 def row_comm() -> Communicator:
-    """The communicator over which the rows are spread, or None."""
+    """The communicator over which the rows are distributed, or None."""
     return None if _is_local.get() else _current.get()
 
 
@@ -36,12 +36,12 @@ def own_rank() -> int:
 
 
 def is_petsc(value: object, kind: str = "Object") -> bool:
-    petsc = sys.modules.get("petsc4py.PETSc")  # whoever has such an object has imported it
+    petsc = sys.modules.get("petsc4py.PETSc")  # a user with PETSc objects has imported it
     return petsc is not None and isinstance(value, getattr(petsc, kind))
 
 
 def comm_of(values: Iterable[object]) -> Communicator:
-    """The communicator of the first of these that has one."""
+    """The communicator of the first value that has one."""
     for value in values:
         value = getattr(value, "operator", value) if type(value).__name__ == "Inverse" else value
         if is_petsc(value):
@@ -52,7 +52,7 @@ def comm_of(values: Iterable[object]) -> Communicator:
 
 
 def marked(vector: Array) -> Array:
-    """The same array. As an argument, it now tells over which ranks its rows are spread."""
+    """Record the current communicator for an array, so that `comm_of` finds it in later calls."""
     if is_distributed():
         _comm_of_array[id(vector)] = _current.get()
         weakref.finalize(vector, _comm_of_array.pop, id(vector))
@@ -60,7 +60,7 @@ def marked(vector: Array) -> Array:
 
 
 def collective(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Let a function work on rows that are spread, if one of its arguments has such."""
+    """Run a function with the communicator of its arguments, if any of them is distributed."""
 
     @wraps(function)
     def on_own_rows(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
@@ -106,7 +106,7 @@ def require_same(value: object, name: str) -> None:
 
 
 def packed(error: BaseException | None, comm: Communicator) -> BaseException | None:
-    """The error in a form that survives the trip to another rank, with its origin."""
+    """The exception in a form that can be pickled, with a note of the rank that raised it."""
     if error is None:
         return None
     if not hasattr(error, "__notes__"):

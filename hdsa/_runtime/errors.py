@@ -1,4 +1,4 @@
-"""The ways in which a computation says that it has failed, or lost digits."""
+"""The exceptions and warnings by which a computation reports failure or lost accuracy."""
 
 import inspect
 import warnings
@@ -7,7 +7,7 @@ from typing import Any, cast
 
 ACCURACY = 1e-6  # a result that rounding has made worse than this comes with a warning
 HOPELESS = 0.1  # a relative error that leaves no digit
-# Ourselves, and the libraries whose decorators and callbacks come between our own frames.
+# hdsa, and the libraries whose decorators and callbacks lie between its frames on the stack.
 NOT_THE_USER = {"hdsa", "contextlib", "dataclasses", "functools", "jax", "numpy", "scipy", "skfem"}
 
 
@@ -63,7 +63,7 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
 
 
 def warn_if_inaccurate(error: float, result: str, cause: str) -> None:
-    """Tell the user of digits that rounding has taken."""
+    """Warn if the relative rounding error of a result exceeds ACCURACY."""
     if error > ACCURACY:
         warn(
             f"{result} has lost digits to rounding: its error may be as large as {error:.0e}, "

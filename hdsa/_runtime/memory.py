@@ -10,7 +10,7 @@ from .collective import agreed
 from .types import Matrix
 
 STATUS = Path("/proc/self/statm")
-OVERHEAD = 3e8  # bytes that a solver takes beyond what it plans for
+OVERHEAD = 3e8  # bytes that a solver takes beyond its own estimate
 
 
 @agreed
@@ -25,7 +25,7 @@ def require(floats: float, name: str, value: int) -> None:
 
 
 def require_for_factors(needed: float, A: Matrix, name: str) -> None:
-    """Refuse a factorization that needs this many bytes, if they are not there."""
+    """Refuse a factorization if the bytes `needed` are not free."""
     left = room()
     if needed + OVERHEAD > left:
         sizes = f"{(needed + OVERHEAD) / 1e9:,.1f} GB, and {max(left, 0) / 1e9:,.1f} GB are left"
@@ -35,13 +35,12 @@ def require_for_factors(needed: float, A: Matrix, name: str) -> None:
 def too_large(A: Matrix, name: str, cause: str, cure: str = "") -> MemoryError:
     return MemoryError(
         f"{name} is too large to factorize, at {A.shape[0]:,} unknowns and {A.nnz:,} entries: "
-        f"{cause}. {cure}Use a coarser mesh, or multigrid, as docs/fenicsx.md "
-        "describes."
+        f"{cause}. {cure}Use a coarser mesh, or multigrid, as docs/fenicsx.md describes."
     )
 
 
 def installed() -> float:
-    """The bytes of this machine, or of its container if that is less."""
+    """The bytes of memory of this machine, or of its container if that has less."""
     limit = np.inf
     if hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
@@ -57,7 +56,7 @@ def room() -> float:
 
 
 def addresses() -> float:
-    """The bytes that it may still reserve, filled or not, under a cap such as `ulimit -v`."""
+    """The bytes of address space that this process has left under a cap such as `ulimit -v`."""
     if sys.platform != "linux":
         return np.inf
     import resource  # Windows has none
@@ -71,7 +70,7 @@ def addresses() -> float:
 
 
 def _in_use() -> dict[str, int]:
-    """This process's bytes, or zeros where the system does not tell."""
+    """The bytes that this process uses, or zeros where the system does not report them."""
     sizes = [0] * 6
     if os.access(STATUS, os.R_OK):
         sizes = [int(pages) * os.sysconf("SC_PAGE_SIZE") for pages in STATUS.read_text().split()]

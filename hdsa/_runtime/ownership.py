@@ -1,7 +1,7 @@
 """Free an object in the thread that made it.
 
 SciPy's SuperLU leaks factors that another thread drops, or that outlive their thread (SciPy's issue
-15921). So they are made in a thread that stays, and handed back to it.
+15921). So factors are made in a permanent owner thread, and are handed back to it to be freed.
 """
 
 import os
@@ -23,7 +23,7 @@ if hasattr(os, "register_at_fork"):  # a forked child inherits no thread
 
 
 class Owned(Generic[Value]):
-    """What `make` returns, as `value`. Hold on to this object, and never to the value."""
+    """Holds the result of `make` as `value`. Keep a reference to this object, not to the value."""
 
     def __init__(self, make: Callable[[], Value]) -> None:
         self._box: list[Value] = []
@@ -54,7 +54,7 @@ def _hand_back(box: list[Value], inbox: Inbox) -> None:
 
 
 def _in_owner_thread(task: Callable[[], object]) -> Inbox:
-    """Run a task in an idle keeper thread, or in a new one, and return that thread's inbox."""
+    """Run a task in an idle owner thread, or in a new one, and return that thread's inbox."""
     try:
         inbox = _idle_owners.pop()
     except IndexError:

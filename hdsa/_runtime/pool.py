@@ -17,19 +17,19 @@ from .types import Array, Checked, Communicator, Product
 
 Result = TypeVar("Result")
 SMALL_BLOCK = 5000  # entries; on fewer, threads do not pay even for a product of several solves
-ROUNDING = 1e-6  # by which the same number may differ between two machines
+ROUNDING = 1e-6  # the relative amount by which a result may differ between two machines
 
 
 class WorkerPool:
-    """The workers of one solve. Prepare inside `with team:`, then call `lead`."""
+    """The workers of one solve. Prepare inside `with pool:`, then call `lead`."""
 
     def __init__(self, comm: Communicator, threads: int | None) -> None:
         if comm is not None and not hasattr(comm, "allgather"):
             raise TypeError(f"comm must be an mpi4py communicator or None, but is {comm!r:.60}.")
         if comm is not None and is_distributed():
             raise ValueError(
-                "comm shares the columns of a problem that each rank holds whole. "
-                "This one is spread over ranks already, so leave comm out."
+                "comm shares out the columns of a problem that each rank holds whole. "
+                "This problem is distributed over ranks already, so leave comm out."
             )
         self.comm: Communicator = comm if comm is not None and comm.Get_size() > 1 else None
         self.threads = 1 if threads is None and self.comm is not None else threads  # for each rank
@@ -53,11 +53,10 @@ class WorkerPool:
                 raise ValueError("The ranks of comm hold different problems. Give all the same.")
 
     def share(self, product: Product, operators: Sequence[Checked]) -> Product:
-        """The same product, computed by the whole team.
+        """The same product, with its columns shared out among the workers.
 
-        If one of the `operators` that it applies is the user's code, it stays on one thread of
-        each rank, unless the user has asked for more. A solver with threads of its own gets the
-        block whole.
+        If the product applies user code among its `operators`, it stays on one thread of each rank,
+        unless the user has asked for more. A solver with its own threads gets the whole block.
         """
         calls_user = any(operator.calls_user for operator in operators)
         has_threads = any(getattr(operator, "has_threads", False) for operator in operators)

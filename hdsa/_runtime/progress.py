@@ -24,7 +24,7 @@ WIDTH = 80  # characters, or fewer on a narrow terminal
 NOTICEABLE = 3000  # unknowns; fewer are factorized within the delay
 STREAM_ERRORS = (AttributeError, OSError, ValueError)  # from a stream that is None, gone or closed
 
-_wanted: ContextVar[bool] = ContextVar("progress", default=True)  # by the enclosing solve
+_wanted: ContextVar[bool] = ContextVar("progress", default=True)  # the enclosing solve sets it
 
 
 class Terminal:
@@ -62,7 +62,7 @@ class Notebook:
 
 
 def _someone_watches(kernel: Any) -> bool:
-    """Front ends offer to answer `input()`. Executors such as nbclient and papermill do not."""
+    """Whether a kernel is interactive: front ends allow `input()`, and batch executors do not."""
     if multiprocessing.parent_process() is not None:  # a forked worker cannot use the sockets
         return False
     return bool(kernel.get_parent().get("content", {}).get("allow_stdin"))

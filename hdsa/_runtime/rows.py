@@ -1,7 +1,7 @@
-"""All that runs along the rows of a block: sums, norms, largest entries and test vectors.
+"""Operations along the rows of a block: sums, norms, largest entries and test vectors.
 
-If the rows are spread over MPI ranks, each of these takes in those of all, and gives the same on
-all. That is all that the algorithms know of ranks.
+If the rows are distributed over MPI ranks, each function reduces over all ranks and returns the
+same result on each. The algorithms therefore need no MPI calls of their own.
 """
 
 from importlib import import_module
@@ -14,7 +14,7 @@ from .collective import own_rank, row_comm
 from .types import Array, Mask
 
 EPS = float(np.finfo(float).eps)
-GOLDEN = 0.618  # no two ranks' multiples of it are a whole number apart
+GOLDEN = 0.618  # an offset per rank, which gives each rank different probes
 
 
 def _allreduce(part: Any, operation: str) -> Any:
@@ -27,7 +27,7 @@ def _allreduce(part: Any, operation: str) -> Any:
 
 
 def total(part: Any) -> Any:
-    """The sum of what each rank has summed."""
+    """The sum over all ranks of each rank's partial sum."""
     return _allreduce(part, "SUM")
 
 
@@ -42,7 +42,7 @@ def smallest(x: Array) -> float:
 
 
 def count(mask: Mask) -> int:
-    """The entries that are true, or not zero."""
+    """The number of entries that are true or nonzero."""
     return int(total(np.count_nonzero(mask)))
 
 
@@ -55,12 +55,12 @@ def every(mask: Any) -> bool:
 
 
 def length(size: int) -> int:
-    """The number of all rows, from that of this rank's."""
+    """The global number of rows, given this rank's number."""
     return int(total(size))
 
 
 def median(x: Array) -> float:
-    """Of rows that are spread, only roughly: the weighted median of the ranks' own."""
+    """The median. Distributed rows get an estimate: the weighted median of the ranks' medians."""
     if (comm := row_comm()) is None:
         return float(np.median(x))
     medians, sizes = np.transpose(sorted(comm.allgather((np.median(x) if x.size else 0, x.size))))
@@ -83,7 +83,7 @@ def column_dots(X: Array, Y: Array) -> Array:
 
 
 def first_where(X: Array, mask: Mask) -> Array:
-    """Of each column, the first entry where the mask is true."""
+    """The first entry of each column at which the mask is true."""
     is_first = mask & (np.cumsum(mask, axis=0) == 1)
     own = np.where(mask.any(axis=0), np.sum(X * is_first, axis=0), np.nan)
     if (comm := row_comm()) is None:
@@ -93,7 +93,11 @@ def first_where(X: Array, mask: Mask) -> Array:
 
 
 def qr(X: Array) -> tuple[Array, Array]:
-    """The thin QR factors. X is overwritten. Ranks factorize their own rows, and then their Rs."""
+    """The thin QR factorization. X may be overwritten.
+
+    Distributed rows take the tall-skinny QR (TSQR) of Demmel et al. (2012): each rank factorizes
+    its own rows, and then all factorize the stack of their triangular factors.
+    """
     if (comm := row_comm()) is None:
         return la.qr(X, mode="economic", overwrite_a=True, check_finite=False)
     Q, R = np.linalg.qr(X)
@@ -126,7 +130,11 @@ def mixed(X: Array, T: Array) -> Array:
 
 
 def orthonormalizer(X: Array, MX: Array, dependent: float) -> Array:
-    """T such that X T is orthonormal in M, without the directions in which X is `dependent`."""
+    """A matrix T such that X T is M-orthonormal, by SVQB (Stathopoulos and Wu, 2002).
+
+    The Gram matrix X'MX is scaled to a unit diagonal and diagonalized. Directions whose eigenvalue
+    is at most `dependent` are dropped.
+    """
     gram = inner(X, MX)
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
     values, eigenvectors = np.linalg.eigh((gram + gram.T) / 2 / np.outer(lengths, lengths))
@@ -147,7 +155,7 @@ def normalized(x: Array) -> Array:
 
 
 def as_divisor(scale: float) -> float:
-    """A scale to divide by. If it is zero, so is all that it measures, and 1 serves."""
+    """The scale, or 1 if it is zero: then everything that is divided by it is zero too."""
     return scale if scale > 0 else 1.0
 
 

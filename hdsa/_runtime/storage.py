@@ -1,4 +1,4 @@
-"""Save arrays whole or not at all, in a versioned .npz file without pickle."""
+"""Save arrays atomically, in a versioned .npz file without pickle."""
 
 import io
 import os
@@ -35,7 +35,7 @@ class Layout:
 
 
 def write(path: str | os.PathLike[str], layout: Layout, arrays: dict[str, Matrix]) -> None:
-    """Write beside the target, then put the finished file in its place."""
+    """Write a temporary file beside the target, and then rename it to the target."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist. Create it.")
@@ -88,9 +88,9 @@ def read(path: str | os.PathLike[str], layout: Layout) -> dict[str, Any]:
 
 
 def require_whole(comm: Communicator) -> None:
-    """A file of one rank's rows would look whole, and no other run could make use of it."""
+    """Refuse to save distributed rows: the file would look complete, but hold one rank's rows."""
     if comm is not None and comm.Get_size() > 1:
         raise ValueError(
-            "These modes are spread over MPI ranks, in an order that only this run knows. Use "
-            'problem.write("modes.xdmf", modes) instead.'
+            "These modes are distributed over MPI ranks, in an order that only this run knows. "
+            'Use problem.write("modes.xdmf", modes) instead.'
         )

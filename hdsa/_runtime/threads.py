@@ -1,4 +1,4 @@
-"""Spread the columns of a block over threads. SuperLU and sparse products release the GIL."""
+"""Share the columns of a block among threads. SuperLU and sparse products release the GIL."""
 
 import os
 import threading
@@ -39,8 +39,8 @@ def _set_threads(library: Any, count: int) -> None:
 class _SerialBlas:
     """Holds BLAS at one thread, for solves that may overlap and end in any order.
 
-    threadpoolctl's own context puts back what it found, which may be another solve's limit. Here
-    only a count that was lowered is put back.
+    threadpoolctl's context manager restores the count that it found, which may be another solve's
+    limit. This class restores only the counts that it has lowered.
     """
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Names for the few things that travel between the modules."""
+"""The type aliases and protocols that the modules share."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
@@ -37,7 +37,7 @@ OperatorLike: TypeAlias = Numbers | Callable[[Array], ArrayLike] | Inverted
 
 
 class Checked(Protocol):
-    """An operator or a solver after its checks, as those see it who share out its columns."""
+    """A checked operator or solver. `calls_user` tells a worker pool whether it runs user code."""
 
     calls_user: bool
 
