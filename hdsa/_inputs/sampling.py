@@ -1,56 +1,60 @@
-"""The values of a scikit-fem field at chosen points of each cell, to draw them or to write them."""
+"""Evaluate scikit-fem bases at chosen points of each cell, and choose colours for the values."""
+
+from copy import copy
+from typing import Any
 
 import numpy as np
-from skfem import AbstractBasis, Element, ElementDG, ElementH1, Mesh
+from skfem import AbstractBasis, Element, ElementDG, ElementH1, ElementLinePp, Mesh
 
 from .._runtime.types import Array, Indices
 
-INWARD = 1e-3  # of a facet; scikit-fem counts a point within 1e-4 as on the next facet too
 UNDERSHOOT = 0.02  # a field that crosses zero by a smaller share of its size has one sign
+MARGIN = 0.1  # the colour bar of a constant field reaches this share of its value to either side
+
+
+def uncached(element: Element) -> Element:
+    """A copy without ElementLinePp's table, which it would reuse for any points of equal number."""
+    element = copy(element)
+    if isinstance(element, ElementLinePp):
+        element.P = np.zeros((0, 0))
+    if hasattr(element, "elems"):
+        element.elems = [uncached(part) for part in element.elems]
+    if hasattr(element, "elem"):
+        element.elem = uncached(element.elem)
+    return element
+
+
+def tabulate(basis: AbstractBasis, cells: Indices, X: Array) -> list[list[Array]]:
+    """For each basis function and each field, its values as (*components, cells, points).
+
+    The reference points X are (dimension, points), or (dimension, cells, points) if they differ
+    from cell to cell. Basis.refinterp is similar, but fails on curved meshes and on subdomains.
+    """
+    element = uncached(basis.elem.elem if isinstance(basis.elem, ElementDG) else basis.elem)
+    if type(element).gbasis is ElementH1.gbasis:  # these values need no mapping
+        shape = len(cells), X.shape[-1]
+        return [[np.broadcast_to(element.lbasis(X, j)[0], shape)] for j in range(basis.Nbfun)]
+    mapping = copy(basis.mapping)
+    vars(mapping).pop("_cache", None)  # the shared cache would keep the Jacobians at all points
+    inverses = mapping.invDF(X, cells)
+    mapping.invDF = lambda *_, **__: inverses  # or each function would compute them again
+    functions = (element.gbasis(mapping, X, j, tind=cells) for j in range(basis.Nbfun))
+    return [[np.array(field) for field in function] for function in functions]
 
 
 class Sampler:
-    """The functions of a basis at points of the reference cell.
+    """Evaluates vectors of a basis at the reference points X, whose images in the mesh are `x`.
 
-    Basis.refinterp does this too, but fails on curved meshes and on subdomains.
-
-    Parameters
-    ----------
-    X : (dimension, points), or (dimension, cells, points) if they differ from cell to cell
-    cells : optional
-        All by default.
-    dofs : optional
-        The unknowns that a vector holds, all by default. The others are zero.
-    element : optional
-        A copy of the basis's element, to evaluate in its place.
-
-    Attributes
-    ----------
-    x : (dimension, cells, points)
-        Where the points lie in the mesh.
+    A vector holds the unknowns `dofs`, or all by default. The others are zero.
     """
 
     def __init__(
-        self,
-        basis: AbstractBasis,
-        X: Array,
-        cells: Indices | None = None,
-        dofs: Indices | None = None,
-        element: Element | None = None,
+        self, basis: AbstractBasis, cells: Indices, X: Array, dofs: Indices | None = None
     ) -> None:
-        element, mapping = element or basis.elem, basis.mapping
-        self.x, self.size = mapping.F(X, tind=cells), basis.N
+        self.x, self.size = basis.mapping.F(X, tind=cells), basis.N
         self.dofs = slice(None) if dofs is None else dofs
-        self.cell_dofs = basis.dofs.element_dofs[:, slice(None) if cells is None else cells]
-        element = element.elem if isinstance(element, ElementDG) else element
-        if type(element).gbasis is ElementH1.gbasis:  # the same on all cells: skip the gradients
-            functions = [[element.lbasis(X, k)[0]] for k in range(basis.Nbfun)]
-        else:
-            functions = [
-                [np.array(field) for field in element.gbasis(mapping, X, k, tind=cells)]
-                for k in range(basis.Nbfun)
-            ]
-        self.fields = list(zip(*functions, strict=True))
+        self.cell_dofs = basis.dofs.element_dofs[:, cells]
+        self.fields = list(zip(*tabulate(basis, cells, X), strict=True))
 
     def __call__(self, vector: Array) -> list[Array]:
         """Each field of a mixed element, or the only one, as (*components, cells, points)."""
@@ -58,14 +62,6 @@ class Sampler:
         whole[self.dofs] = vector
         local, zero = whole[self.cell_dofs][:, :, None], np.zeros(self.x.shape[1:])
         return [sum(map(np.multiply, local, functions), zero) for functions in self.fields]
-
-
-def off_corners(element: Element, X: Array) -> Array:
-    """Points (dimension, facets, points), drawn in for skeleton elements, which jump at corners."""
-    parts = getattr(element, "elems", [element])
-    if any(part.facet_dofs and not part.nodal_dofs for part in parts):
-        return X + INWARD * (X.mean(axis=2, keepdims=True) - X)
-    return X
 
 
 def subdivided(mesh: Mesh, parts: int, count: int) -> tuple[Array, Indices]:
@@ -84,7 +80,24 @@ def subdivided(mesh: Mesh, parts: int, count: int) -> tuple[Array, Indices]:
     return np.array([i, j])[:, kept] / parts, (offsets[:, None, None] + corners).reshape(-1, 3)
 
 
-def has_both_signs(values: Array) -> bool:
-    """Whether the colours of a field should be centred on zero."""
+def colour_scale(
+    values: Array, rounding: float, limit: float | None = None
+) -> tuple[str, float, float]:
+    """A colour map and its ends. Given a `limit` or values of both signs, it is centred on zero."""
     low, high = values.min(), values.max()
-    return bool(min(-low, high) > UNDERSHOOT * max(-low, high))
+    if limit is None and min(-low, high) > UNDERSHOOT * max(-low, high):
+        limit = max(-low, high)
+    if limit is None:
+        return "viridis", *widened(low, high, rounding)
+    return "RdBu_r", *widened(-limit, limit, rounding)
+
+
+def widened(low: float, high: float, rounding: float) -> tuple[float, float]:
+    """The ends of a colour bar, moved apart if they agree to the relative accuracy `rounding`."""
+    size = max(abs(low), abs(high))
+    margin = (MARGIN * size or 1.0) if high - low <= rounding * size else 0
+    return low - margin, high + margin
+
+
+def add_colour_bar(ax: Any, drawn: Any, **options: Any) -> None:
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), **options)

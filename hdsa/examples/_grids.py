@@ -99,9 +99,8 @@ def grid(basis: AbstractBasis, values: Array) -> Grid | None:
     return Grid(x1, x2, table)
 
 
-def resampled(field: Triangles, count: int) -> Grid:
+def resampled(field: Triangles, count: int) -> Array:
     """The field on count x count evenly spaced points, with NaN outside the mesh."""
-    ticks = [np.linspace(x.min(), x.max(), count) for x in (field.x1, field.x2)]
     # Matplotlib's own interpolator refuses triangles that touch without sharing their points.
     # So try, for each triangle, the grid points in its bounding box. Lengths are in grid steps.
     scaled = [(count - 1) * (x - x.min()) / np.ptp(x) for x in (field.x1, field.x2)]
@@ -122,7 +121,7 @@ def resampled(field: Triangles, count: int) -> Grid:
     i, j = points[:, inside]
     table = np.full((count, count), np.nan)
     table[j, i] = (barycentric[inside] * field.values[field.corners[owner[inside]]]).sum(axis=1)
-    return Grid(ticks[0], ticks[1], table)
+    return table
 
 
 def _on_triangles(basis: AbstractBasis) -> bool:
@@ -140,7 +139,7 @@ def _parts(basis: AbstractBasis) -> int:
 def _on_pieces(basis: AbstractBasis, values: Array) -> tuple[Array, Array, Indices]:
     """Coordinates and values, indexed by (element, point), and the triangles between the points."""
     X, corners = subdivided(basis.mesh, _parts(basis), basis.nelems)
-    sample = Sampler(basis, X, basis.tind)
+    sample = Sampler(basis, np.arange(basis.nelems) if basis.tind is None else basis.tind, X)
     return sample.x, sample(values)[0], corners
 
 

@@ -10,7 +10,7 @@ from matplotlib.tri import Triangulation
 from skfem import AbstractBasis
 
 from .._inputs import checks
-from .._inputs.sampling import has_both_signs
+from .._inputs.sampling import add_colour_bar, colour_scale, widened
 from .._runtime.types import Array
 from . import _grids as grids
 from ._grids import ROUNDING, Grid, Triangles
@@ -19,7 +19,6 @@ __all__ = ["field", "flow"]
 
 _BANDS = 25  # odd, so that zero lies inside the middle band of a diverging map
 _SPEED_BANDS = 21  # at most; their edges are round numbers
-_MARGIN = 0.1  # of a constant field's value, by which its colour bar reaches to either side
 _STREAM_POINTS = 200  # along each side of the even grid that streamlines are traced on
 
 
@@ -39,11 +38,8 @@ def field(
     if limit is not None:  # a field that vanishes may have its own size as the limit
         limit = checks.positive(limit, "limit", or_zero=not values.any())
     samples = _sampled(basis, values)
-    low, high = samples.values.min(), samples.values.max()
-    if limit is None and has_both_signs(samples.values):
-        limit = max(-low, high)
-    low, high, colours = (low, high, "viridis") if limit is None else (-limit, limit, "RdBu_r")
-    levels = np.linspace(*_widened(low, high), _BANDS + 1)
+    colours, low, high = colour_scale(samples.values, ROUNDING, limit)
+    levels = np.linspace(low, high, _BANDS + 1)
     _finish(ax, _fill(ax, samples, levels, colours), title)
 
 
@@ -54,12 +50,12 @@ def flow(ax: Axes, basis: AbstractBasis, v1: Array, v2: Array, title: str = "") 
     if not (_evenly_spaced(first) and _evenly_spaced(second)):
         first, second = grids.triangles(basis, v1), grids.triangles(basis, v2)
     speed = np.hypot(first.values, second.values)
-    low, high = _widened(speed.min(), speed.max())
+    low, high = widened(speed.min(), speed.max(), ROUNDING)
     levels = np.asarray(MaxNLocator(_SPEED_BANDS).tick_values(max(low, 0), high))
     contours = _fill(ax, replace(first, values=speed), levels, "YlGnBu")
 
     V1, V2 = (
-        v.values if isinstance(v, Grid) else grids.resampled(v, _STREAM_POINTS).values
+        v.values if isinstance(v, Grid) else grids.resampled(v, _STREAM_POINTS)
         for v in (first, second)
     )
     xlim, ylim = (first.x1.min(), first.x1.max()), (first.x2.min(), first.x2.max())
@@ -82,16 +78,6 @@ def _evenly_spaced(samples: Grid | Triangles) -> bool:
     return all(np.allclose(step, step[0], atol=0) for step in steps)
 
 
-def _widened(low: float, high: float) -> tuple[float, float]:
-    """The ends of a colour bar, which must differ even if the field is constant."""
-    size = max(abs(low), abs(high))
-    if size == 0:
-        return -1.0, 1.0
-    if high - low <= ROUNDING * size:
-        return low - _MARGIN * size, high + _MARGIN * size
-    return low, high
-
-
 def _fill(ax: Axes, samples: Grid | Triangles, levels: Array, colours: str) -> Any:
     """Filled contours that leave no part of the mesh blank."""
     low, high = levels[0], levels[-1]
@@ -112,8 +98,7 @@ def _fill(ax: Axes, samples: Grid | Triangles, levels: Array, colours: str) -> A
 
 def _finish(ax: Axes, contours: Any, title: str, label: str = "") -> None:
     ax.set(aspect="equal", xlabel="$x_1$", ylabel="$x_2$", title=title)
-    beside = ax.inset_axes((1.04, 0, 0.05, 1))
     low, high = contours.levels[[0, -1]]
     ticks, slack = np.asarray(MaxNLocator(5).tick_values(low, high)), ROUNDING * (high - low)
     ticks = ticks[(low - slack <= ticks) & (ticks <= high + slack)]  # none on the arrows
-    ax.figure.colorbar(contours, cax=beside, ticks=ticks, label=label)
+    add_colour_bar(ax, contours, ticks=ticks, label=label)

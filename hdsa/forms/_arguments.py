@@ -43,12 +43,8 @@ def data_of_steps(
 
 def given_values(basis: CellBasis, listed: Indices, values: list[Any], in_time: bool) -> Array:
     """A state for each entry of `values`, which has them at the listed unknowns."""
-    try:
-        return np.array([fixed_values(basis, listed, each) for each in values])
-    except ValueError as error:
-        if in_time:
-            raise ValueError(str(error).replace("values", "values_in_time", 1)) from None
-        raise
+    name = "values_in_time" if in_time else "values"
+    return np.array([fixed_values(basis, listed, each, name) for each in values])
 
 
 def starting_point(guess: Any, steps: Steps, control: Any) -> list[Array]:

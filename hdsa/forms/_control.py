@@ -47,8 +47,8 @@ class Parameters:
 
     def space(self, target: AbstractBasis) -> Space:
         shape = (self.size, *target.dx.shape)
-        scaling = np.eye(self.size)[:, :, None, None]
-        functions = [[{"value": np.broadcast_to(unit, shape)}] for unit in scaling]
+        units = np.eye(self.size)[:, :, None, None]
+        functions = [[{"value": np.broadcast_to(unit, shape)}] for unit in units]
         dofs = np.broadcast_to(np.arange(self.size, dtype=np.int32)[:, None], shape[:2])
         return Space(functions, dofs, self.size)
 
@@ -69,6 +69,7 @@ class Distributed:
         if basis.nelems == 0:
             raise ValueError("control_basis has no cells or facets. Check how they are selected.")
         self.basis = basis = basis if isinstance(basis, FacetBasis) else _on_first_copies(basis)
+        self.cells = np.arange(basis.nelems) if basis.tind is None else basis.tind
         self.facets = basis.find if isinstance(basis, FacetBasis) else None
         self.dofs = np.unique(basis.element_dofs) if self.facets is None else _facet_dofs(basis)
         self.size = len(self.dofs)

@@ -74,17 +74,9 @@ class Field:
     def value(self) -> "Field":
         return Field(self.array)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.array.shape
-
-    @property
-    def ndim(self) -> int:
-        return self.array.ndim
-
-    @property
-    def dtype(self) -> Any:
-        return self.array.dtype
+    shape: Any = property(operator.attrgetter("array.shape"))
+    ndim: Any = property(operator.attrgetter("array.ndim"))
+    dtype: Any = property(operator.attrgetter("array.dtype"))
 
     def tree_flatten(self) -> tuple[list[Any], None]:
         return traced([self, *(getattr(self, name) for name in DERIVATIVES)]), None

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse.linalg import spsolve
-from skfem import CellBasis
+from skfem import CellBasis, LinearForm
 from skfem.assembly.dofs import DofsView
 from skfem.models import mass
 from skfem.quadrature import get_quadrature
@@ -19,22 +19,22 @@ from ._points import scalar_parts
 WHOLE_STATE = "Pass a whole state instead, such as state_basis.project(function)."
 
 
-def fixed_values(basis: CellBasis, listed: Indices, values: Matrix) -> Array:
-    """A state that has the given values at the listed unknowns, and zeros elsewhere."""
+def fixed_values(basis: CellBasis, listed: Indices, values: Matrix, name: str) -> Array:
+    """A state that has the values of the argument `name` at the listed unknowns, or else zero."""
     if callable(values):
-        values = _from_function(basis, values, listed)
-    values = checks.dense(checks.numbers(values, "values"))
+        values = _from_function(basis, values, listed, name)
+    values = checks.dense(checks.numbers(values, name))
     if not len(listed) and values.any():
-        raise ValueError("values are given, but no unknown is fixed. Pass fixed as well.")
+        raise ValueError(f"{name} is given, but no unknown is fixed. Pass fixed as well.")
     if values.shape == (1,) != listed.shape:  # a row of a table with one column
         values = values[0]
     if values.ndim == 0 and values != 0:
-        values = values * _one(basis, listed)
+        values = values * _one(basis, listed, name)
     if values.shape == (basis.N,):
         values = values[listed]
     elif values.shape not in ((), listed.shape):
         raise ValueError(
-            f"values has shape {values.shape}. Pass a number, a function of x, a value for each "
+            f"{name} has shape {values.shape}. Pass a number, a function of x, a value for each "
             f"of the {len(listed)} fixed unknowns, or a whole state of length {basis.N}."
         )
     state = np.zeros(basis.N)
@@ -89,7 +89,7 @@ def is_nodal(basis: CellBasis) -> bool:
     )
 
 
-def _one(basis: CellBasis, listed: Indices) -> Array:
+def _one(basis: CellBasis, listed: Indices, name: str) -> Array:
     """The coefficients of the function 1, in the components that have fixed unknowns."""
     one = np.zeros(basis.N)
     for dofs, part in scalar_parts(basis):
@@ -97,8 +97,8 @@ def _one(basis: CellBasis, listed: Indices) -> Array:
             continue
         if part.basis[0][0].ndim > 2:
             raise ValueError(
-                "values is a number, but the fixed unknowns are fluxes or circulations of a vector "
-                f"field, for which only 0 has a meaning. {WHOLE_STATE}"
+                f"{name} is a number, but the fixed unknowns are fluxes or circulations of a "
+                f"vector field, for which only 0 has a meaning. {WHOLE_STATE}"
             )
         one[dofs] = _named_u(part) & _has_a_place(part)
         if not np.allclose(part.interpolate(one[dofs]), 1):  # as for a bubble that is named u
@@ -106,26 +106,28 @@ def _one(basis: CellBasis, listed: Indices) -> Array:
     return one
 
 
-def _from_function(basis: CellBasis, function: Callable[[Array], Matrix], listed: Indices) -> Array:
+def _from_function(
+    basis: CellBasis, function: Callable[[Array], Matrix], listed: Indices, name: str
+) -> Array:
     """A state that follows a function of x, with a row for each component, where it is listed."""
     parts, state = scalar_parts(basis), np.zeros(basis.N)
     is_listed = np.isin(np.arange(basis.N), listed)
     for dofs, part in parts:
         if (is_listed[dofs] & ~_named_u(part)).any():
             raise ValueError(
-                "values is a function, but some fixed unknowns are slopes or fluxes, and not "
+                f"{name} is a function, but some fixed unknowns are slopes or fluxes, and not "
                 f"values at points. {WHOLE_STATE}"
             )
 
     def at(x: Array) -> list[Array]:
         rows = function(x) if len(parts) > 1 else [function(x)]
         if hasattr(rows, "shape") or isinstance(rows, dict):  # iterating might give its labels
-            rows = list(np.atleast_1d(unpacked(rows, "values")))
+            rows = list(np.atleast_1d(unpacked(rows, name)))
         if not hasattr(rows, "__len__") or len(rows) != len(parts):
-            raise ValueError(f"values must return a list of the state's {len(parts)} components.")
-        rows = [checks.numbers(row, "values") for row in rows]
+            raise ValueError(f"{name} must return a list of the {len(parts)} components.")
+        rows = [checks.numbers(row, name) for row in rows]
         if any(row.shape not in ((), x.shape[1:]) for row in rows):
-            raise ValueError(f"values must return a number for each of the {x.shape[1]} points x.")
+            raise ValueError(f"{name} must return a number for each of {x.shape[1]} points x.")
         return [np.broadcast_to(row, x.shape[1]) for row in rows]
 
     nodal = listed[_has_a_place(basis)[listed]]
@@ -134,6 +136,10 @@ def _from_function(basis: CellBasis, function: Callable[[Array], Matrix], listed
     ):
         state[nodal] = np.where(np.isin(nodal, dofs), row, state[nodal])
         modes = np.flatnonzero(is_listed[dofs] & ~_has_a_place(part))
+        if not np.isin(modes, part.facet_dofs).all():
+            raise ValueError(
+                f"{name} is a function, but modes inside cells are fixed. {WHOLE_STATE}"
+            )
         if modes.size:
             state[dofs[modes]] = _fitted(part, modes, state[dofs], at, component)
     return state
@@ -143,13 +149,9 @@ def _fitted(
     part: CellBasis, modes: Indices, nodal: Array, at: Callable[[Array], list[Array]], row: int
 ) -> Array:
     """The higher modes on facets that, beside the nodal values, fit a row of `at` best in L2."""
-    if not np.isin(modes, part.facet_dofs).all():
-        raise ValueError(f"values is a function, but modes inside cells are fixed. {WHOLE_STATE}")
     facets = np.flatnonzero(np.isin(part.facet_dofs, modes).any(axis=0))
     edge = Facets(part, facets, get_quadrature(part.mesh.brefdom, 2 * part.elem.maxdeg))
     x = np.asarray(edge.global_coordinates())
     rest = at(x.reshape(len(x), -1))[row].reshape(x.shape[1:]) - edge.interpolate(nodal)
-    load = np.zeros(part.N)
-    for dofs, (function,) in zip(edge.element_dofs, edge.basis, strict=True):
-        np.add.at(load, dofs, np.sum(np.asarray(function * rest) * edge.dx, axis=1))
+    load = LinearForm(lambda v, w: w.rest * v).assemble(edge, rest=rest)
     return spsolve(mass.assemble(edge)[modes][:, modes], load[modes])

@@ -1,7 +1,7 @@
 """One integral, over cells or facets, with its derivatives in the coefficients."""
 
 from collections.abc import Iterable, Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -80,39 +80,31 @@ class Integral:
             self.state.add_tested(total, slope, chunk)
 
     def jacobians(self, k: int, variables: Variables) -> Blocks:
-        kernel = self.integrand.jacobian
-        return self._blocks(
-            kernel, self._densities(kernel, k, variables), [(U, j) for j in self.spaces]
-        )
+        return self._blocks(self.integrand.jacobian, [(U, j) for j in self.spaces], k, variables)
 
     def hessians(
         self, k: int, variables: Variables, adjoint: Array | None, weight: float = 1
     ) -> Blocks:
-        kernel = self.integrand.hessian
         # The block of U and Z is that of Z and U, transposed, and is not asked for.
         pairs = [
             (i, j) for i in self.spaces for j in self.spaces if (i, j) != (U, Z) or self.changing
         ]
-        densities = self._densities(kernel, k, variables, adjoint, weight=weight)
-        return self._blocks(kernel, densities, pairs)
+        return self._blocks(self.integrand.hessian, pairs, k, variables, adjoint, weight)
 
-    def _blocks(
-        self,
-        kernel: Kernel,
-        densities: Iterable[tuple[slice, list[Array]]],
-        pairs: list[tuple[int, int]],
-    ) -> Blocks:
+    def _blocks(self, kernel: Kernel, pairs: list[tuple[int, int]], *arguments: Any) -> Blocks:
         """The matrices. Steps with equal densities share theirs, and so their factors too."""
+        densities: Iterable[tuple[slice, list[Array]]] = self._densities(kernel, *arguments)
         arrays = []
         if self.changing:
             densities = list(densities)
             arrays, (last, known) = [a for _, (a,) in densities], self._last.get(kernel, ([], {}))
             if last and all(map(np.array_equal, arrays, last)):
                 return known
-        assemblies = {(i, j): Assembly(self.spaces[i], self.spaces[j]) for i, j in pairs}
+        assemblies = {(i, j): Assembly(self.spaces[i].size, self.spaces[j].size) for i, j in pairs}
         for chunk, (density,) in densities:
             for (i, j), assembly in assemblies.items():
-                assembly.add(density[self.places[i], self.places[j]], chunk)
+                block = density[self.places[i], self.places[j]]
+                assembly.add(self.spaces[i], self.spaces[j], block, chunk)
         blocks = {pair: assembly.matrix() for pair, assembly in assemblies.items()}
         if arrays:
             self._last[kernel] = arrays, blocks
@@ -124,8 +116,8 @@ class Integral:
         k: int,
         variables: Variables,
         test: Array | None = None,
-        needed: int = -1,
         weight: float = 1,
+        needed: int = -1,
     ) -> Iterator[tuple[slice, list[Array]]]:
         """For each chunk, what the kernel returns, times the quadrature weights.
 

@@ -44,8 +44,8 @@ class Integrand:
     """f(p, v, w): p has the components of the `variables`, v of the test function, w of the data.
 
     Each of the attributes `slope`, `jacobian` and `hessian` takes these three, shaped
-    (components, elements, points), and returns arrays that end in the same two axes. `overflow_safe` has
-    a slower twin of each, for the points where it fails.
+    (components, elements, points), and returns arrays that end in the same two axes.
+    `overflow_safe` has a slower twin of each, for the points where it fails.
     """
 
     def __init__(
@@ -77,7 +77,9 @@ class Integrand:
         has_rules = "custom_jvp" in program or "custom_vjp" in program
 
         def compiled(function: Formula, *more: int) -> Kernel:
-            return _compiled(_frozen(function, [*self._sizes, *more]) if has_rules else function)
+            if has_rules:
+                function = jaxpr_as_fun(_record(function, [*self._sizes, *more]))
+            return _compiled(function)
 
         jacobian = jax.jacrev if "custom_vjp" in program else jax.jacfwd  # it has no forward mode
         # An equation's residual is its slope in v, and an objective's gradient its slope in p.
@@ -195,10 +197,6 @@ def _record(function: Formula, sizes: list[int]) -> ClosedJaxpr:
     with own_settings():
         record = jax.make_jaxpr(function)(*map(np.zeros, sizes))
     return ClosedJaxpr(record.jaxpr, [np.array(c) for c in record.consts])
-
-
-def _frozen(function: Formula, sizes: list[int]) -> Formula:
-    return jaxpr_as_fun(_record(function, sizes))
 
 
 def _compiled(at_point: Formula) -> Kernel:

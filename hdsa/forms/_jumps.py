@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from skfem import AbstractBasis, CellBasis, FacetBasis
 
 from .._runtime.types import Array, Indices, Matrix
-from ._mesh import distinct_cells, facet_corners, is_discontinuous, spanning_sides
+from ._mesh import cells_of, facet_corners, is_discontinuous, spanning_sides
 from ._points import evaluation, scalar_parts
 
 # A field with slopes of its own would dodge them by jumping. At this price it hardly does.
@@ -42,7 +42,7 @@ def _meeting_points(basis: AbstractBasis) -> tuple[Indices, Indices, Array]:
         count = corners.shape[1]
         ridges = (np.arange(count)[:, None] + np.arange(mesh.dim() - 1)) % count
     else:
-        cells = distinct_cells(mesh) if basis.tind is None else basis.tind
+        cells = cells_of(basis)
         corners = np.tile(np.arange(mesh.refdom.nnodes), (len(cells), 1))
         ridges = np.array(mesh.refdom.facets)
     # Each cell's own coordinates, since those of a periodic mesh differ from side to side.
@@ -67,6 +67,5 @@ def _measures_and_distances(corners: Array, centres: Array) -> tuple[Array, Arra
     sides = spanning_sides(corners, min(count - 1, 2)).swapaxes(0, 1)
     gram, offsets = sides.mT @ sides, (centres - corners[..., 0]).T[..., None]
     across = offsets - sides @ np.linalg.solve(gram, sides.mT @ offsets)
-    return np.sqrt(np.linalg.det(gram)) / (2 if count == 3 else 1), np.linalg.norm(
-        across, axis=(1, 2)
-    )
+    measures = np.sqrt(np.linalg.det(gram)) / (2 if count == 3 else 1)
+    return measures, np.linalg.norm(across, axis=(1, 2))

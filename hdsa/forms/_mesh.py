@@ -1,13 +1,13 @@
 """What meshes from files bring with them: cells listed twice, and facets far from the origin."""
 
-from copy import copy
-
 import numpy as np
-from skfem import AbstractBasis, Element, ElementLinePp, FacetBasis, Mesh
+from skfem import AbstractBasis, Element, FacetBasis, Mesh
 from skfem.element import DiscreteField
 
+from .._inputs.sampling import uncached
 from .._runtime.types import Array, Indices
 
+INWARD = 1e-3  # of a facet; scikit-fem counts a point within 1e-4 as on the next facet too
 WITHOUT_REPEATS = (
     "Gmsh's format 2.2 lists a cell once for each physical group: save the mesh in format 4.1. Or "
     "keep one copy, with "
@@ -36,6 +36,11 @@ def distinct_cells(mesh: Mesh) -> Indices:
     return cells
 
 
+def cells_of(basis: AbstractBasis) -> Indices:
+    """The cells of a basis. A FacetBasis has one for each of its facets."""
+    return distinct_cells(basis.mesh) if basis.tind is None else basis.tind
+
+
 def geometry(mesh: Mesh, nodes: Array, X: Array) -> tuple[Array, Array]:
     """The images (cells, points, dimension) of reference points, and the Jacobians there.
 
@@ -60,7 +65,7 @@ class Facets(FacetBasis):
         self, basis: AbstractBasis, facets: Indices, quadrature: tuple[Array, Array]
     ) -> None:
         """The functions of `basis` on the given facets."""
-        mesh, mapping, element = basis.mesh, basis.mapping, for_new_points(basis.elem)
+        mesh, mapping, element = basis.mesh, basis.mapping, uncached(basis.elem)
         AbstractBasis.__init__(self, mesh, element, mapping, quadrature=quadrature, dofs=basis.dofs)
         self.find, self.nelems = facets, len(facets)
         self.tind = self.tind_normals = cells = mesh.f2t[getattr(facets, "ori", 0), facets]
@@ -82,21 +87,17 @@ def facet_corners(mesh: Mesh, cells: Indices, facets: Indices) -> Indices:
     return np.array(mesh.refdom.facets)[np.argmax(mesh.t2f[:, cells] == facets, axis=0)]
 
 
+def off_corners(element: Element, X: Array) -> Array:
+    """Points (dimension, facets, points), moved inward if a skeleton element jumps at corners."""
+    parts = getattr(element, "elems", [element])
+    if any(part.facet_dofs and not part.nodal_dofs for part in parts):
+        return X + INWARD * (X.mean(axis=2, keepdims=True) - X)
+    return X
+
+
 def spanning_sides(corners: Array, count: int) -> Array:
     """The sides that leave the first corner of a line or a polygon. Corners are the last axis."""
     return corners[..., [1, -1][:count]] - corners[..., :1]
-
-
-def for_new_points(element: Element) -> Element:
-    """A copy without ElementLinePp's table, which it would reuse for any points of equal number."""
-    element = copy(element)
-    if isinstance(element, ElementLinePp):
-        element.P = np.zeros((0, 0))
-    if hasattr(element, "elems"):
-        element.elems = [for_new_points(part) for part in element.elems]
-    if hasattr(element, "elem"):
-        element.elem = for_new_points(element.elem)
-    return element
 
 
 def is_discontinuous(element: Element) -> bool:

@@ -46,14 +46,10 @@ def _run(record: ClosedJaxpr, tiny: float, arguments: Traced) -> list[Traced]:
             inputs = [_plain(x) for x in inputs]
             if name in ROOTS:
                 inputs[0] = inputs[0] + jnp.where(inputs[0] == 0, tiny, 0)
-            results = _as_recorded(step, inputs)
+            result = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
+            results = result if step.primitive.multiple_results else [result]
         known.update(zip(step.outvars, results, strict=True))
     return read(program.outvars)
-
-
-def _as_recorded(step: Any, inputs: list[Traced]) -> list[Traced]:
-    results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
-    return results if step.primitive.multiple_results else [results]
 
 
 def _widely(name: str, inputs: list[Traced], options: dict[str, Any]) -> Any:

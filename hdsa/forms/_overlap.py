@@ -5,13 +5,12 @@ from math import factorial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 from skfem import AbstractBasis, MeshHex, MeshLine, MeshQuad, MeshTet, MeshTri
 
 from .._runtime.types import Array, Indices, Mask
 from ._mesh import facet_corners, geometry, spanning_sides
+from ._points import pairs_in_balls
 
-PAIRS = 50_000  # of simplices, tried at once
 ROUNDING = 1e-12  # in barycentric coordinates
 GAP = 1 / 3  # of an element's diameter: how far a chord may lie from the curved boundary
 PARALLEL = 0.5  # the least cosine between the normals of two facets that stand for each other
@@ -119,14 +118,8 @@ def _measures(x: Array) -> Array:
 def _neighbours(first: Simplices, second: Simplices) -> Iterator[tuple[Indices, int]]:
     """Batches of pairs whose boxes meet, and which mesh has the smaller simplex of each pair."""
     for side, (small, large) in enumerate([(first, second), (second, first)]):
-        tree = KDTree(small.centres)
         reach = large.radii + np.minimum(large.radii, small.radii.max()) + large.gaps
-        counts = tree.query_ball_point(large.centres, reach, return_length=True)
-        batches = np.cumsum(counts) // PAIRS
-        for batch in np.unique(batches[counts > 0]):
-            j = np.flatnonzero((batches == batch) & (counts > 0))
-            i = np.concatenate(tree.query_ball_point(large.centres[j], reach[j]))
-            j = j.repeat(counts[j])
+        for i, j in pairs_in_balls(small.centres, large.centres, reach):
             meets = (np.less if side else np.less_equal)(small.radii[i], large.radii[j])
             meets &= ((small.lows[i] < large.highs[j]) & (large.lows[j] < small.highs[i])).all(1)
             if meets.any():

@@ -14,14 +14,15 @@ from matplotlib.tri import Triangulation
 from skfem import AbstractBasis, FacetBasis
 
 from .._bayes.views import View
-from .._inputs.sampling import Sampler, has_both_signs, off_corners, subdivided
+from .._inputs.sampling import Sampler, add_colour_bar, colour_scale, subdivided
 from .._runtime.types import Array, Indices
-from ._mesh import distinct_cells, facet_corners, for_new_points
+from ._mesh import cells_of, facet_corners, off_corners
 
 Panel: TypeAlias = tuple[str, Callable[[Axes], object]]  # a title, and what draws below it
 PANEL = (3.3, 2.8)  # inches
 TRIANGLES = 8000  # coarser meshes have their cells divided, so that curves look like curves
 NOTHING = 1e-25  # of the largest entry: what a weight leaves on a fixed unknown
+ROUNDING = 1e-9  # a field that varies by less, relatively, is drawn as a constant
 ARROWS = 14  # along a side
 
 
@@ -57,7 +58,7 @@ class _Painter:
         if self.on_facets and self.dimension == 1:
             self.basis = None  # the ends of a line hold numbers, and no field
             return
-        self.cells = distinct_cells(basis.mesh) if basis.tind is None else basis.tind
+        self.cells = cells_of(basis)
         if self.dimension == 2 and not self.on_facets:
             halvings = int(np.clip(np.log(TRIANGLES / basis.mesh.nelements) / np.log(4), 0, 3))
             X, self.triangles = subdivided(basis.mesh, 2**halvings, len(self.cells))
@@ -75,7 +76,7 @@ class _Painter:
         if self.on_facets:
             ends = mesh.refdom.p[:, facet_corners(mesh, self.cells, basis.find)]
             X = off_corners(basis.elem, ends[..., :1] + np.diff(ends) * X[0])
-        return Sampler(basis, X, self.cells, self.dofs, for_new_points(basis.elem))
+        return Sampler(basis, self.cells, X, self.dofs)
 
     def panels(self, view: View) -> Iterator[Panel]:
         values = view.values * (abs(view.values) > NOTHING * abs(view.values).max())
@@ -140,7 +141,7 @@ class _Painter:
         x, values = self._along_the_line(values)
         edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
         colours = _colours(values, is_signed)
-        _bar(ax, ax.pcolormesh(edges, np.asarray(self.times), values, **colours))
+        add_colour_bar(ax, ax.pcolormesh(edges, np.asarray(self.times), values, **colours))
         ax.set(xlabel="$x$", ylabel="$t$")
 
     def _steady(self, ax: Axes, field: Array, is_signed: bool) -> None:
@@ -156,9 +157,8 @@ class _Painter:
         if self.on_facets:
             points = self.x.transpose(1, 2, 0)
             pieces = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
-            drawn: Any = LineCollection(list(pieces), linewidths=6, cmap=colours["cmap"])
-            drawn.set_array(((values[:, 1:] + values[:, :-1]) / 2).ravel())
-            drawn.set_clim(colours["vmin"], colours["vmax"])
+            means = ((values[:, 1:] + values[:, :-1]) / 2).ravel()
+            drawn: Any = LineCollection(list(pieces), linewidths=6, array=means, **colours)
             ax.add_collection(drawn)
         else:
             grid = Triangulation(self.x[0].ravel(), self.x[1].ravel(), self.triangles)
@@ -169,7 +169,7 @@ class _Painter:
         ax.autoscale_view()
         is_slender = np.ptp(self.x, axis=(1, 2)).min() < np.ptp(self.x, axis=(1, 2)).max() / 8
         ax.set(aspect="auto" if is_slender and not self.on_facets else "equal")
-        _bar(ax, drawn, "length" if is_vector else "")
+        add_colour_bar(ax, drawn, label="length" if is_vector else "")
 
     def _arrows(self, ax: Axes, field: Array) -> None:
         """One arrow for each box of an even grid."""
@@ -184,8 +184,6 @@ class _Painter:
 def _outline(basis: AbstractBasis) -> list[Array]:
     mesh = basis.mesh
     facets = mesh.boundary_facets()
-    if not len(facets):
-        return []
     cells = mesh.f2t[0, facets]
     corners = basis.mapping.F(mesh.refdom.p)[:, cells[:, None], facet_corners(mesh, cells, facets)]
     return list(corners.transpose(1, 2, 0))
@@ -193,13 +191,5 @@ def _outline(basis: AbstractBasis) -> list[Array]:
 
 def _colours(values: Array, is_signed: bool) -> dict[str, Any]:
     """Red above zero and blue below, for a difference and for whatever else has both signs."""
-    low, high = values.min(), values.max()
-    size = max(-low, high)
-    if is_signed or has_both_signs(values):
-        return {"cmap": "RdBu_r", "vmin": -(size or 1), "vmax": size or 1}
-    margin = 0.1 * (size or 1) if high - low <= 1e-9 * size else 0  # a constant hides its rounding
-    return {"cmap": "viridis", "vmin": low - margin, "vmax": high + margin}
-
-
-def _bar(ax: Axes, drawn: Any, label: str = "") -> None:
-    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=label)
+    colours, low, high = colour_scale(values, ROUNDING, abs(values).max() if is_signed else None)
+    return {"cmap": colours, "clim": (low, high)}

@@ -7,15 +7,15 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 from skfem import AbstractBasis, CellBasis, ElementComposite, ElementVector, Mesh
 
+from .._inputs.sampling import tabulate
 from .._runtime.rows import EPS
 from .._runtime.types import Array, Indices, Matrix
-from ._mesh import distinct_cells, for_new_points
+from ._mesh import distinct_cells, geometry
 
-PAIRS = 20_000  # of a point and a cell, tried at once
+PAIRS = 20_000  # of a point and a ball, in one batch
 BULGE = 1.25  # a curved cell lies within its nodes' distance from its centre, times this
-NEWTON_STEPS = 30
-SETTLED = 1e-13  # a step in the reference cell
 NEAR = 1e-6  # of a cell's size: a point this far outside has only been rounded
+STRETCH = 0.25  # of the reference cell: how far a cell's polynomials are continued beyond it
 
 
 def scalar_parts(basis: CellBasis) -> list[tuple[Indices, CellBasis]]:
@@ -26,15 +26,24 @@ def scalar_parts(basis: CellBasis) -> list[tuple[Indices, CellBasis]]:
     return [(dofs[inner], scalar) for dofs, part in parts for inner, scalar in scalar_parts(part)]
 
 
-def evaluation(basis: AbstractBasis, cells: Indices, X: Array) -> list[Matrix]:
-    """For each component, the matrix that gives its values at reference points X of the cells."""
-    element, count = for_new_points(basis.elem), len(cells)
-    functions = [
-        element.gbasis(basis.mapping, X[:, :, None], j, tind=cells) for j in range(basis.Nbfun)
-    ]
-    values = np.array([np.vstack([np.reshape(f, (-1, count)) for f in each]) for each in functions])
-    places = np.tile(np.arange(count), basis.Nbfun), basis.dofs.element_dofs[:, cells].ravel()
-    return [sp.csr_array((v.ravel(), places), (count, basis.N)) for v in values.swapaxes(0, 1)]
+def by_components(functions: list[list[Array]]) -> Array:
+    """Tabulated basis functions as one array, (cells, functions, components, points)."""
+    cells, points = functions[0][0].shape[-2:]
+    fields = [np.reshape(field, (-1, cells, points)) for each in functions for field in each]
+    values = np.stack([component for field in fields for component in np.asarray(field)], axis=1)
+    return values.reshape(cells, len(functions), -1, points)
+
+
+def evaluation(basis: AbstractBasis, cells: Indices, X: Array | None = None) -> list[Matrix]:
+    """For each component, the matrix that gives its values at one reference point of each cell.
+
+    Without X, it gives the values at all quadrature points of the basis, whose cells these are.
+    """
+    values = by_components(basis.basis if X is None else tabulate(basis, cells, X[:, :, None]))
+    rows = np.arange(values[:, 0, 0].size).reshape(len(cells), 1, -1)
+    i, j = np.broadcast_arrays(rows, basis.dofs.element_dofs.T[cells, :, None])
+    places, shape = (i.ravel(), j.ravel()), (rows.size, basis.N)
+    return [sp.csr_array((each.ravel(), places), shape) for each in np.moveaxis(values, 2, 0)]
 
 
 def locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
@@ -50,7 +59,9 @@ def locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
     found, X = np.zeros(points.shape[1], int), np.zeros(points.shape)
     distances = np.full(points.shape[1], np.inf)
     for point, cell in _candidates(points, centres, BULGE * radii):
-        Y, misses = _inverse_map(mesh, nodes[:, :, cell], points[:, point] - centres[:, cell])
+        x = (points[:, point] - centres[:, cell]).T[:, None]
+        start = np.tile(mesh.refdom.p.mean(axis=1)[:, None, None], (len(x), 1))
+        Y, misses = (each[..., 0] for each in inverse_map(mesh, nodes[:, :, cell], x, start))
         order = np.lexsort((misses, point))
         best = order[np.unique(point[order], return_index=True)[1]]
         best = best[misses[best] < distances[point[best]]]
@@ -60,38 +71,48 @@ def locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
     return cells[found], X, np.where(distances > rounding, distances, 0)
 
 
-def _candidates(points: Array, centres: Array, radii: Array) -> Iterator[tuple[Indices, Indices]]:
-    """Batches of pairs: each cell with the points in its ball, and each point with a near cell."""
-    tree = KDTree(points.T)
-    counts = tree.query_ball_point(centres.T, radii, return_length=True)
+def pairs_in_balls(
+    points: Array, centres: Array, radii: Array
+) -> Iterator[tuple[Indices, Indices]]:
+    """Batches of pairs of a point and a ball that holds it. Points and centres are rows."""
+    tree = KDTree(points)
+    counts = tree.query_ball_point(centres, radii, return_length=True)
     batches = np.cumsum(counts) // PAIRS
     for batch in np.unique(batches[counts > 0]):
-        cells = np.flatnonzero((batches == batch) & (counts > 0))
-        inside = tree.query_ball_point(centres.T[cells], radii[cells], return_sorted=False)
-        yield np.concatenate(inside), np.repeat(cells, counts[cells])
+        balls = np.flatnonzero((batches == batch) & (counts > 0))
+        inside = tree.query_ball_point(centres[balls], radii[balls], return_sorted=False)
+        yield np.concatenate(inside), balls.repeat(counts[balls])
+
+
+def _candidates(points: Array, centres: Array, radii: Array) -> Iterator[tuple[Indices, Indices]]:
+    """Batches of pairs: each cell with the points in its ball, and each point with a near cell."""
+    yield from pairs_in_balls(points.T, centres.T, radii)
     nearest = KDTree(centres.T).query(points.T)[1]
     for batch in np.array_split(np.arange(len(nearest)), len(nearest) // PAIRS + 1):
         yield batch, nearest[batch]
 
 
-def _inverse_map(mesh: Mesh, nodes: Array, x: Array) -> tuple[Array, Array]:
-    """Newton's method within each cell: the reference points, and by how much they miss x."""
-    element = mesh.elem()
-    X = np.tile(mesh.refdom.p.mean(axis=1, keepdims=True), x.shape[1])
-    misses, going = np.empty(x.shape[1]), np.arange(x.shape[1])
-    for _ in range(NEWTON_STEPS):
-        values, slopes = zip(
-            *(element.lbasis(X[:, going], j) for j in range(nodes.shape[1])), strict=True
-        )
-        miss = x[:, going] - np.einsum("inp,np->ip", nodes[:, :, going], values)
-        jacobians = np.einsum("inp,njp->pij", nodes[:, :, going], slopes)
-        misses[going] = np.linalg.norm(miss, axis=0)
-        moved = _clipped(mesh, X[:, going] + np.linalg.solve(jacobians, miss.T[..., None]).T[0])
-        has_moved = abs(moved - X[:, going]).max(axis=0) > SETTLED
-        X[:, going], going = moved, going[has_moved]
-        if not going.size:
+def inverse_map(
+    mesh: Mesh, nodes: Array, x: Array, start: Array, extrapolate: bool = False
+) -> tuple[Array, Array]:
+    """The reference points of x by Newton's method, and the distances from their images to x.
+
+    Shapes are as for `geometry`. The iterates stay in the reference cell. With `extrapolate`, they
+    stay near `start` instead, which must be so good a guess that a few steps suffice.
+    """
+    most_steps, tolerance = (4, 1e-6) if extrapolate else (30, 1e-13)
+    X, distances, active = start.copy(), np.empty(x.shape[:2]), np.arange(len(x))
+    for _ in range(most_steps):
+        old, first = X[:, active], start[:, active]
+        images, jacobians = geometry(mesh, nodes[:, :, active], old)
+        residuals = x[active] - images
+        distances[active] = np.linalg.norm(residuals, axis=2)
+        new = old + np.linalg.solve(jacobians, residuals[..., None])[..., 0].transpose(2, 0, 1)
+        new = new.clip(first - STRETCH, first + STRETCH) if extrapolate else _clipped(mesh, new)
+        X[:, active], active = new, active[abs(new - old).max(axis=(0, 2)) > tolerance]
+        if not active.size:
             break
-    return X, misses
+    return X, distances
 
 
 def _clipped(mesh: Mesh, X: Array) -> Array:

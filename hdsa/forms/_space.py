@@ -84,40 +84,39 @@ class Space:
 
 
 class Assembly:
-    """A sparse matrix that is gathered chunk by chunk. It stores no zeros."""
+    """A sparse matrix that is gathered from local matrices. It stores no zeros."""
 
-    def __init__(self, test: Space, trial: Space) -> None:
-        self.test, self.trial = test, trial
+    def __init__(self, *shape: int) -> None:
+        self.shape = shape
         self.entries: list[tuple[Array, Indices, Indices]] = []
 
-    def add(self, densities: Array, chunk: slice) -> None:
+    def add(self, test: Space, trial: Space, densities: Array, chunk: slice) -> None:
         """Add densities shaped (test components, trial components, elements, points)."""
-        coupled = densities.any(axis=(2, 3))
-        coupled &= np.outer(_has_functions(self.test), _has_functions(self.trial))
+        has_functions = ([len(c.functions) > 0 for c in each.components] for each in (test, trial))
+        coupled = densities.any(axis=(2, 3)) & np.outer(*has_functions)
         if not coupled.any():
             return
-        rows, columns = self.test.dofs[chunk], self.trial.dofs[chunk]
+        rows, columns = test.dofs[chunk], trial.dofs[chunk]
         local = np.zeros((rows.shape[1], columns.shape[1], len(rows)))
         for a, b in np.argwhere(coupled):
-            test, trial = self.test.components[a], self.trial.components[b]
-            block = (test.table[chunk] * densities[a, b][:, None]) @ trial.table[chunk].mT
-            local[np.ix_(test.functions, trial.functions)] += block.transpose(1, 2, 0)
-        i, j = np.broadcast_arrays(rows.T[:, None], columns.T[None])
-        kept = (local != 0) & (i >= 0) & (j >= 0)
-        self.entries.append((local[kept], i[kept], j[kept]))
+            v, u = test.components[a], trial.components[b]
+            block = (v.table[chunk] * densities[a, b][:, None]) @ u.table[chunk].mT
+            local[np.ix_(v.functions, u.functions)] += block.transpose(1, 2, 0)
+        self.add_entries(local, rows.T[:, None], columns.T[None])
+
+    def add_entries(self, values: Array, rows: Indices, columns: Indices) -> None:
+        """Add values at rows and columns, which are broadcast. Negative indices are left out."""
+        i, j = np.broadcast_arrays(rows, columns)
+        kept = (values != 0) & (i >= 0) & (j >= 0)
+        self.entries.append((values[kept], i[kept], j[kept]))
 
     def matrix(self) -> Matrix:
-        shape = (self.test.size, self.trial.size)
         if not self.entries:
-            return sp.csr_array(shape)
+            return sp.csr_array(self.shape)
         values, i, j = map(np.concatenate, zip(*self.entries, strict=True))
-        matrix = sp.csr_array((values, (i, j)), shape=shape)
+        matrix = sp.csr_array((values, (i, j)), self.shape)
         matrix.eliminate_zeros()
         return matrix
-
-
-def _has_functions(space: Space) -> list[bool]:
-    return [len(component.functions) > 0 for component in space.components]
 
 
 def chunks(dx: Array, spaces: list[Space]) -> Iterator[slice]:
@@ -153,8 +152,8 @@ def given(field: DiscreteField) -> tuple[Space, Array]:
 def gram(space: Space, dx: Array, kinds: tuple[str, ...]) -> Matrix:
     """The integrals of products of basis functions, summed over components of the given kinds."""
     chosen = np.diag([component.kind in kinds for component in space.components])
-    assembly = Assembly(space, space)
+    assembly = Assembly(space.size, space.size)
     for chunk in chunks(dx, [space]):
-        assembly.add(chosen[:, :, None, None] * dx[chunk], chunk)
+        assembly.add(space, space, chosen[:, :, None, None] * dx[chunk], chunk)
     matrix = assembly.matrix()
     return (matrix + matrix.T) / 2

@@ -228,10 +228,7 @@ def _initial_state(initial: Any, basis: CellBasis) -> Array:
         return checks.vector(basis.project(checked), "initial", basis.N)
     if not callable(initial) and checks.numbers(initial, "initial").ndim > 0:
         return checks.vector(initial, "initial", basis.N)
-    try:
-        return fixed_values(basis, np.unique(basis.element_dofs), initial)
-    except ValueError as error:
-        raise ValueError(str(error).replace("values", "initial", 1)) from None
+    return fixed_values(basis, np.unique(basis.element_dofs), initial, "initial")
 
 
 def _as_state(initial: str, basis: CellBasis, control: Any) -> Matrix:

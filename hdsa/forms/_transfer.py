@@ -1,30 +1,28 @@
 """Carry a field from one mesh to another."""
 
 from collections.abc import Iterator
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.special import roots_jacobi
-from skfem import AbstractBasis, CellBasis, ElementH1, FacetBasis, Mesh
+from skfem import AbstractBasis, CellBasis, FacetBasis, Mesh
 
 from .._inputs import checks
+from .._inputs.sampling import tabulate
 from .._linalg.operators import DefiniteMatrix
 from .._runtime.errors import warn
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
 from ._control import Distributed
-from ._mesh import distinct_cells, for_new_points, geometry
+from ._mesh import distinct_cells
 from ._mesh_checks import check_mesh, has_wrong_rule
 from ._overlap import GAP, Simplices, overlap
-from ._points import locate
+from ._points import by_components, evaluation, inverse_map, locate
 from ._region import degree
+from ._space import Assembly
 
 POINTS = 20_000  # of quadrature, at once
 SLIVER = 1e-6  # of a simplex: less than this is outside the other mesh only by rounding
 KEPT = 0.02  # of the integral of a field's absolute value: a greater change draws a warning
-NEWTON_STEPS = 4
-STRETCH = 0.25  # of the reference cell: how far a cell's polynomials are continued beyond it
 
 
 class Points(NamedTuple):
@@ -53,7 +51,7 @@ def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: Abstrac
         for a control, has only the unknowns there, and is zero elsewhere.
     """
     source, target = _field(source_basis, "source_basis"), _field(target_basis, "target_basis")
-    dofs = source.dofs if _is_partial(source_basis) else np.arange(source_basis.N)
+    dofs = source.dofs if source_basis.tind is not None else np.arange(source_basis.N)
     array = _checked(values, dofs, source_basis.N)
     if _components(source_basis) != _components(target_basis):
         raise ValueError(
@@ -77,7 +75,7 @@ def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: Abstrac
     result[dofs] = mass.solve(mixed[dofs] @ given)
     if (source.facets is None) == (target.facets is None) and _is_everywhere(target):
         _compare_integrals(source, given, target, result)
-    result = result[dofs] if _is_partial(target_basis) else result
+    result = result[dofs] if target_basis.tind is not None else result
     return np.vstack(np.hsplit(result, steps)).reshape(-1, *array.shape[1:])
 
 
@@ -106,10 +104,6 @@ def _checked(values: Numbers, dofs: Indices, whole: int) -> Array:
             "(values, source_basis, target_basis)."
         )
     return array
-
-
-def _is_partial(basis: AbstractBasis) -> bool:
-    return basis.tind is not None
 
 
 def _is_everywhere(field: Distributed) -> bool:
@@ -150,44 +144,23 @@ def _matrices(source: Distributed, target: Distributed) -> tuple[Matrix, Matrix]
 
     Both use the same points and weights, which is what keeps constants.
     """
-    bases = source.basis, target.basis
-    masses, mixed = [], []
+    bases, size = (source.basis, target.basis), target.basis.N
+    mass, mixed = Assembly(size, size), Assembly(size, source.basis.N)
     for points in _quadrature(source, target):
-        given, tested = map(_functions, bases, points.cells, points.X)
+        trial, test = map(by_components, map(tabulate, bases, points.cells, points.X))
         columns, rows = (b.dofs.element_dofs.T[c] for b, c in zip(bases, points.cells, strict=True))
-        weighted = tested * np.tile(points.weights, _components(target.basis)[1])[:, None]
-        masses.append(_entries(weighted @ tested.mT, rows, rows))
-        local = weighted @ given.mT * points.is_given[:, None, None]
-        mixed.append(_entries(local, rows, columns))
-    mass = _assembled(masses, target.basis.N, target.basis.N)
-    return (mass + mass.T) / 2, _assembled(mixed, target.basis.N, source.basis.N)
+        weighted = test * points.weights[:, None, None]
+        _add_products(mass, weighted, test, rows, rows)
+        _add_products(mixed, weighted * points.is_given[:, None, None, None], trial, rows, columns)
+    M = mass.matrix()
+    return (M + M.T) / 2, mixed.matrix()
 
 
-def _entries(local: Array, rows: Indices, columns: Indices) -> tuple[Array, Indices, Indices]:
-    """The values and places of local matrices. Consecutive ones with equal places are summed."""
-    starts = np.flatnonzero(np.diff(np.hstack([rows, columns]), axis=0, prepend=-1).any(axis=1))
-    local = np.add.reduceat(local, starts)
-    i, j = np.broadcast_arrays(rows[starts, :, None], columns[starts, None])
-    return local[local != 0], i[local != 0], j[local != 0]
-
-
-def _assembled(entries: list[tuple[Array, Indices, Indices]], *shape: int) -> Matrix:
-    values, i, j = map(np.concatenate, zip(*entries, strict=True))
-    return sp.csr_array((values, (i, j)), shape)
-
-
-def _functions(basis: AbstractBasis, cells: Indices, X: Array) -> Array:
-    """(cells, functions, components times points): the values at reference points."""
-    element, mapping = for_new_points(basis.elem), copy(basis.mapping)
-    if type(element).gbasis is ElementH1.gbasis:  # these need no mapping
-        values = [element.lbasis(X, j)[0] for j in range(basis.Nbfun)]
-        return np.stack([np.broadcast_to(each, X.shape[1:]) for each in values], axis=1)
-    vars(mapping).pop("_cache", None)  # it would keep the Jacobians at all points
-    inverses = mapping.invDF(X, cells)
-    mapping.invDF = lambda *_, **__: inverses  # or each function would compute them again
-    functions = [element.gbasis(mapping, X, j, tind=cells) for j in range(basis.Nbfun)]
-    values = [np.vstack([np.reshape(f, (-1, *X.shape[1:])) for f in each]) for each in functions]
-    return np.transpose(values, (2, 0, 1, 3)).reshape(len(cells), basis.Nbfun, -1)
+def _add_products(total: Assembly, test: Array, trial: Array, i: Indices, j: Indices) -> None:
+    """Add local matrices. To save memory, those in a row with equal unknowns are summed first."""
+    local = test.reshape(*i.shape, -1) @ trial.reshape(*j.shape, -1).mT
+    starts = np.flatnonzero(np.diff(np.hstack([i, j]), axis=0, prepend=-1).any(axis=1))
+    total.add_entries(np.add.reduceat(local, starts), i[starts, :, None], j[starts, None])
 
 
 def _quadrature(source: Distributed, target: Distributed) -> Iterator[Points]:
@@ -245,10 +218,8 @@ def _simplices(field: Distributed, padded: bool) -> tuple[Simplices, Mask]:
     """A field's elements, padded with the cells or boundary facets where it is zero, and a mask."""
     basis, mesh = field.basis, field.basis.mesh
     if field.facets is None:
-        everywhere = distinct_cells(mesh)
-        own = everywhere if basis.tind is None else basis.tind
-        simplices = Simplices(basis, everywhere if padded else own, None)
-        return simplices, np.isin(simplices.cells, own)
+        simplices = Simplices(basis, distinct_cells(mesh) if padded else field.cells, None)
+        return simplices, np.isin(simplices.cells, field.cells)
     others = np.setdiff1d(mesh.boundary_facets(), field.facets) if padded else np.arange(0)
     cells, facets = np.r_[basis.tind, mesh.f2t[0, others]], np.r_[field.facets, others]
     simplices = Simplices(basis, cells, facets)
@@ -284,15 +255,9 @@ def _in_cell(simplices: Simplices, i: Indices, places: Array) -> Array:
 
 def _corrected(simplices: Simplices, cells: Indices, X: Array, x: Array) -> Array:
     """Newton's method from reference points X towards x, which may lie just outside the cells."""
-    nodes, start = simplices.nodes[:, :, cells], X
+    nodes = simplices.nodes[:, :, cells]
     nodes, x = nodes - nodes[:, :1], x - nodes[:, :1].T
-    for _ in range(NEWTON_STEPS):
-        images, jacobians = geometry(simplices.basis.mesh, nodes, X)
-        step = np.linalg.solve(jacobians, (x - images)[..., None])[..., 0].transpose(2, 0, 1)
-        X = np.clip(X + step, start - STRETCH, start + STRETCH)
-        if abs(step).max() < SLIVER:
-            break
-    return X
+    return inverse_map(simplices.basis.mesh, nodes, x, X, extrapolate=True)[0]
 
 
 def _compare_integrals(source: Distributed, given: Array, target: Distributed, got: Array) -> None:
@@ -313,13 +278,6 @@ def _compare_integrals(source: Distributed, given: Array, target: Distributed, g
 
 def _integrals(field: Distributed, columns: Array) -> tuple[Array, Array]:
     """(components, columns): the integrals of fields, and those of their absolute values."""
-    basis, count = field.basis, field.basis.dx.size
-    functions = [np.vstack([np.reshape(f, (-1, count)) for f in each]) for each in basis.basis]
-    dofs = np.repeat(basis.element_dofs, basis.dx.shape[1], axis=1).ravel()
-    places, dx = (np.tile(np.arange(count), basis.Nbfun), dofs), basis.dx.ravel()
-    sums, sizes = [], []
-    for component in np.swapaxes(functions, 0, 1):
-        at_points = sp.csr_array((component.ravel(), places), (count, basis.N))
-        sums.append(dx @ at_points @ columns)
-        sizes.append([abs(dx) @ abs(at_points @ column) for column in columns.T])
-    return np.array(sums), np.array(sizes)
+    dx, matrices = field.basis.dx.ravel(), evaluation(field.basis, field.cells)
+    absolute = [[abs(dx) @ abs(E @ column) for column in columns.T] for E in matrices]
+    return np.array([dx @ E @ columns for E in matrices]), np.array(absolute)

@@ -14,9 +14,9 @@ from skfem.quadrature import get_quadrature
 from skfem.refdom import RefLine, RefTri, RefWedge
 
 from .._bayes.views import View
-from .._inputs.sampling import Sampler, off_corners
+from .._inputs.sampling import Sampler
 from .._runtime.types import Array, Indices
-from ._mesh import distinct_cells, facet_corners, for_new_points, is_discontinuous
+from ._mesh import cells_of, distinct_cells, facet_corners, is_discontinuous, off_corners
 
 # By dimension and number of corners: meshio's name, and the order of scikit-fem's corners that
 # gives a positive volume where the cell's Jacobian is positive, and where it is negative.
@@ -95,19 +95,19 @@ class _Fields:
 
     def __init__(self, basis: AbstractBasis, dofs: Indices | None) -> None:
         self.mesh = mesh = basis.mesh
-        self.cells = cells = distinct_cells(mesh) if basis.tind is None else basis.tind
+        self.cells = cells = cells_of(basis)
         self.vertices, X = _corners(mesh)[cells], mesh.refdom.p
         on_facets = isinstance(basis, FacetBasis)
         if on_facets:
             places = facet_corners(mesh, cells, basis.find)
             self.vertices = np.take_along_axis(self.vertices, places, axis=1)
             X = off_corners(basis.elem, X[:, places])
-        self.at_corners = Sampler(basis, X, cells, dofs, for_new_points(basis.elem))
+        self.at_corners = Sampler(basis, cells, X, dofs)
         elements = getattr(basis.elem, "elems", [basis.elem])
         self.has_jumps = [is_discontinuous(element) and not on_facets for element in elements]
         if any(self.has_jumps):
             X, W = _quadrature(basis)
-            self.inside = Sampler(basis, X, cells, dofs, for_new_points(basis.elem))
+            self.inside = Sampler(basis, cells, X, dofs)
             self.dx = abs(basis.mapping.detDF(X, cells)) * W
 
     def at_vertices(self, vector: Array, index: int) -> Array:
