@@ -9,7 +9,7 @@ from skfem import AbstractBasis
 from .._inputs import checks
 from .._linalg.squared import SquaredOperator, SquaredSum
 from .._runtime.types import Array, Matrix
-from ._points import evaluation, locate
+from ._points import locate, probe_matrices
 
 Observations: TypeAlias = tuple[Matrix, Matrix, Matrix]  # points, values and noise
 
@@ -74,7 +74,7 @@ def _probes(basis: AbstractBasis, points: Array) -> Matrix:
             f"{np.count_nonzero(distances)} of the points of observations lie outside the mesh: "
             f"{points[:, worst]} by about {distances[worst]:.1e}. Move them in, or drop them."
         )
-    return sp.vstack(evaluation(basis, cells, X), "csr")
+    return sp.vstack(probe_matrices(basis, cells, X), "csr")
 
 
 def penalty(regularization: Matrix, size: int) -> Matrix:

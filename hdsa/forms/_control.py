@@ -7,19 +7,19 @@ from skfem import AbstractBasis, CellBasis, FacetBasis, InteriorFacetBasis, Mesh
 from .._inputs import checks
 from .._runtime.types import Array, Indices, Matrix
 from ._jumps import jump_stiffness
-from ._mesh import Facets, first_copies
+from ._mesh import LocalFacetBasis, first_copies
 from ._space import Space, arrays_of, gram
 
 SLOPES = ("grad", "div", "curl")  # an element has a gradient, or else one of the others
 OFF_THE_FACET = 1e-8  # of the largest basis function: a trace this small is rounding
 
 
-def on_points_of(target: AbstractBasis, basis: AbstractBasis) -> AbstractBasis:
+def with_quadrature_of(target: AbstractBasis, basis: AbstractBasis) -> AbstractBasis:
     """The functions of `basis`, on the elements and quadrature points of the basis `target`."""
     if basis is target:
         return basis
     if isinstance(target, FacetBasis):
-        return Facets(basis, target.find, target.quadrature)
+        return LocalFacetBasis(basis, target.find, target.quadrature)
     shared = {"mapping": target.mapping, "quadrature": target.quadrature, "dofs": basis.dofs}
     return CellBasis(target.mesh, basis.elem, **shared)
 
@@ -37,7 +37,7 @@ def require_same_mesh(basis: AbstractBasis, name: str, mesh: Mesh) -> None:
             raise ValueError(f"{name} has side=1, but facets are seen from one side. Pass side=0.")
 
 
-class Parameters:
+class ParameterControl:
     """A few numbers, which an integrand sees as a vector that is the same at all points."""
 
     basis = dofs = facets = None
@@ -62,7 +62,7 @@ class Parameters:
         return False
 
 
-class Distributed:
+class FieldControl:
     """A field on the cells or facets of a basis. It has their unknowns, and is zero elsewhere."""
 
     def __init__(self, basis: AbstractBasis) -> None:
@@ -78,7 +78,7 @@ class Distributed:
         """The control on the elements of another basis. A boundary control has none on cells."""
         if self.facets is not None and not isinstance(target, FacetBasis):
             return None
-        basis = on_points_of(target, self.basis)
+        basis = with_quadrature_of(target, self.basis)
         functions = [[arrays_of(field) for field in function] for function in basis.basis]
         numbering = np.full(basis.N, -1, dtype=np.int32)
         numbering[self.dofs] = np.arange(self.size)
@@ -134,13 +134,13 @@ def _trace(field: dict[str, Array], normals: Array) -> dict[str, Array]:
     return {"value": field["value"], "grad": field["grad"] - across}
 
 
-def control_of(control_basis: AbstractBasis | int, mesh: Mesh) -> Parameters | Distributed:
+def control_of(control_basis: AbstractBasis | int, mesh: Mesh) -> ParameterControl | FieldControl:
     if isinstance(control_basis, int | np.integer):
-        return Parameters(int(control_basis))
+        return ParameterControl(int(control_basis))
     if not isinstance(control_basis, CellBasis | FacetBasis):
         raise TypeError(
             "control_basis must be a scikit-fem Basis or FacetBasis, or the number of scalar "
             f"parameters, but is {control_basis!r:.60}."
         )
     require_same_mesh(control_basis, "control_basis", mesh)
-    return Distributed(control_basis)
+    return FieldControl(control_basis)

@@ -14,8 +14,8 @@ Traced: TypeAlias = jax.Array  # a value at a point, while JAX records the integ
 DERIVATIVES = ("grad", "div", "curl", "hess", "grad3", "grad4", "grad5", "grad6")
 # scikit-fem's helpers expect two last axes: elements and quadrature points. Axes of length one
 # broadcast against anything, so mistakes in shapes show only in a rehearsal with other lengths.
-POINT = (1, 1)
-REHEARSAL = (11, 13)
+POINT_SHAPE = (1, 1)
+TRACE_SHAPE = (11, 13)
 # JAX takes no lists or tables. For these functions a list is an array, and no shape or sequence.
 TAKE_LISTS = (np.einsum, np.interp, np.polyval, np.searchsorted, np.digitize, np.dot, np.cross)
 
@@ -43,18 +43,18 @@ def _as_array(value: Any) -> Any:
     return unpacked(value, "an array") if is_table or isinstance(value, list | tuple) else value
 
 
-def _counterpart(name: str, module: Any = jnp) -> Any:
+def _jax_function(name: str, module: Any = jnp) -> Any:
     if not hasattr(module, name):
         raise TypeError(f"jax.numpy has no function {name}")
     return getattr(module, name)
 
 
-def _forward(function: Callable[..., Any]) -> Any:
+def _wrapped(function: Callable[..., Any]) -> Any:
     return lambda *arguments, **options: _call(function, *arguments, **options)
 
 
-def _both_ways(function: Callable[..., Any]) -> tuple[Any, Any]:
-    return _forward(function), lambda self, other: _call(function, other, self)
+def _with_reflected(function: Callable[..., Any]) -> tuple[Any, Any]:
+    return _wrapped(function), lambda self, other: _call(function, other, self)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -91,7 +91,7 @@ class Field:
     def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Traced, **options: Any) -> Any:
         if "out" in options:  # array += field
             raise TypeError("a NumPy array cannot hold a field, so write a = a + b for a += b")
-        function = _counterpart(ufunc.__name__)
+        function = _jax_function(ufunc.__name__)
         if method != "__call__":
             function = getattr(function, method)
         return _call(function, *arguments, **options)
@@ -103,13 +103,13 @@ class Field:
             arguments = [_as_array(x) for x in arguments]
             options = {k: _as_array(x) if k in ("xp", "fp") else x for k, x in options.items()}
         module = jnp.linalg if function.__module__ == "numpy.linalg" else jnp
-        return _call(_counterpart(function.__name__, module), *arguments, **options)
+        return _call(_jax_function(function.__name__, module), *arguments, **options)
 
     def __getitem__(self, index: Any) -> "Field":
         # JAX would clamp an index that is too large, and would index a scalar's last axes.
         indices = index if isinstance(index, tuple) else (index,)
         np.empty(self.shape)[index]
-        if all(isinstance(i, int) for i in indices) and len(indices) > self.ndim - len(POINT):
+        if all(isinstance(i, int) for i in indices) and len(indices) > self.ndim - len(POINT_SHAPE):
             raise IndexError(f"a field of shape {self.shape[:-2]} has no component {index}")
         return Field(self.array[index])
 
@@ -126,21 +126,21 @@ class Field:
     def __float__(self) -> float:
         raise TypeError("a field is not a single number, as math's functions need")
 
-    __add__, __radd__ = _both_ways(operator.add)
-    __sub__, __rsub__ = _both_ways(operator.sub)
-    __mul__, __rmul__ = _both_ways(operator.mul)
-    __truediv__, __rtruediv__ = _both_ways(operator.truediv)
-    __floordiv__, __rfloordiv__ = _both_ways(operator.floordiv)
-    __mod__, __rmod__ = _both_ways(operator.mod)
-    __pow__, __rpow__ = _both_ways(operator.pow)
-    __and__, __rand__ = _both_ways(operator.and_)
-    __or__, __ror__ = _both_ways(operator.or_)
-    __lt__, __gt__ = _both_ways(operator.lt)
-    __le__, __ge__ = _both_ways(operator.le)
-    __eq__, __ne__ = _forward(operator.eq), _forward(operator.ne)
-    __neg__, __pos__ = _forward(operator.neg), _forward(operator.pos)
-    __abs__, __invert__ = _forward(operator.abs), _forward(operator.invert)
-    sum, astype = _forward(jnp.sum), _forward(jnp.astype)
+    __add__, __radd__ = _with_reflected(operator.add)
+    __sub__, __rsub__ = _with_reflected(operator.sub)
+    __mul__, __rmul__ = _with_reflected(operator.mul)
+    __truediv__, __rtruediv__ = _with_reflected(operator.truediv)
+    __floordiv__, __rfloordiv__ = _with_reflected(operator.floordiv)
+    __mod__, __rmod__ = _with_reflected(operator.mod)
+    __pow__, __rpow__ = _with_reflected(operator.pow)
+    __and__, __rand__ = _with_reflected(operator.and_)
+    __or__, __ror__ = _with_reflected(operator.or_)
+    __lt__, __gt__ = _with_reflected(operator.lt)
+    __le__, __ge__ = _with_reflected(operator.le)
+    __eq__, __ne__ = _wrapped(operator.eq), _wrapped(operator.ne)
+    __neg__, __pos__ = _wrapped(operator.neg), _wrapped(operator.pos)
+    __abs__, __invert__ = _wrapped(operator.abs), _wrapped(operator.invert)
+    sum, astype = _wrapped(jnp.sum), _wrapped(jnp.astype)
 
 
 class Data(dict[str, Any]):

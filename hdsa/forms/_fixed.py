@@ -13,7 +13,7 @@ from .._inputs import checks
 from .._inputs.containers import unpacked
 from .._runtime.errors import warn
 from .._runtime.types import Array, Indices, Mask, Matrix
-from ._mesh import Facets
+from ._mesh import LocalFacetBasis
 from ._points import scalar_parts
 
 WHOLE_STATE = "Pass a whole state instead, such as state_basis.project(function)."
@@ -29,7 +29,7 @@ def fixed_values(basis: CellBasis, listed: Indices, values: Matrix, name: str) -
     if values.shape == (1,) != listed.shape:  # a row of a table with one column
         values = values[0]
     if values.ndim == 0 and values != 0:
-        values = values * _one(basis, listed, name)
+        values = values * _constant_one(basis, listed, name)
     if values.shape == (basis.N,):
         values = values[listed]
     elif values.shape not in ((), listed.shape):
@@ -71,12 +71,12 @@ def listed_unknowns(basis: CellBasis, fixed: DofsView) -> Indices:
     return array.astype(int).ravel()
 
 
-def _named_u(part: CellBasis) -> Mask:
+def _is_value_dof(part: CellBasis) -> Mask:
     """The unknowns that are no flux u^n, slope u_x or bubble."""
     return np.isin(np.arange(part.N), part.get_dofs(elements=True).all("u"))
 
 
-def _has_a_place(part: CellBasis) -> Mask:
+def _has_location(part: CellBasis) -> Mask:
     """The higher modes of a hierarchical element have none."""
     return np.isfinite(part.doflocs).all(axis=0)
 
@@ -84,12 +84,12 @@ def _has_a_place(part: CellBasis) -> Mask:
 def is_nodal(basis: CellBasis) -> bool:
     """Whether all unknowns are values at points."""
     return all(
-        (_named_u(part) & _has_a_place(part))[part.element_dofs].all()
+        (_is_value_dof(part) & _has_location(part))[part.element_dofs].all()
         for _, part in scalar_parts(basis)
     )
 
 
-def _one(basis: CellBasis, listed: Indices, name: str) -> Array:
+def _constant_one(basis: CellBasis, listed: Indices, name: str) -> Array:
     """The coefficients of the function 1, in the components that have fixed unknowns."""
     one = np.zeros(basis.N)
     for dofs, part in scalar_parts(basis):
@@ -100,7 +100,7 @@ def _one(basis: CellBasis, listed: Indices, name: str) -> Array:
                 f"{name} is a number, but the fixed unknowns are fluxes or circulations of a "
                 f"vector field, for which only 0 has a meaning. {WHOLE_STATE}"
             )
-        one[dofs] = _named_u(part) & _has_a_place(part)
+        one[dofs] = _is_value_dof(part) & _has_location(part)
         if not np.allclose(part.interpolate(one[dofs]), 1):  # as for a bubble that is named u
             one[dofs] = part.project(lambda x: 1 + 0 * x[0])
     return one
@@ -113,7 +113,7 @@ def _from_function(
     parts, state = scalar_parts(basis), np.zeros(basis.N)
     is_listed = np.isin(np.arange(basis.N), listed)
     for dofs, part in parts:
-        if (is_listed[dofs] & ~_named_u(part)).any():
+        if (is_listed[dofs] & ~_is_value_dof(part)).any():
             raise ValueError(
                 f"{name} is a function, but some fixed unknowns are slopes or fluxes, and not "
                 f"values at points. {WHOLE_STATE}"
@@ -130,28 +130,28 @@ def _from_function(
             raise ValueError(f"{name} must return a number for each of {x.shape[1]} points x.")
         return [np.broadcast_to(row, x.shape[1]) for row in rows]
 
-    nodal = listed[_has_a_place(basis)[listed]]
+    nodal = listed[_has_location(basis)[listed]]
     for component, ((dofs, part), row) in enumerate(
         zip(parts, at(basis.doflocs[:, nodal]), strict=True)
     ):
         state[nodal] = np.where(np.isin(nodal, dofs), row, state[nodal])
-        modes = np.flatnonzero(is_listed[dofs] & ~_has_a_place(part))
+        modes = np.flatnonzero(is_listed[dofs] & ~_has_location(part))
         if not np.isin(modes, part.facet_dofs).all():
             raise ValueError(
                 f"{name} is a function, but modes inside cells are fixed. {WHOLE_STATE}"
             )
         if modes.size:
-            state[dofs[modes]] = _fitted(part, modes, state[dofs], at, component)
+            state[dofs[modes]] = _l2_fit(part, modes, state[dofs], at, component)
     return state
 
 
-def _fitted(
+def _l2_fit(
     part: CellBasis, modes: Indices, nodal: Array, at: Callable[[Array], list[Array]], row: int
 ) -> Array:
     """The higher modes on facets that, beside the nodal values, fit a row of `at` best in L2."""
     facets = np.flatnonzero(np.isin(part.facet_dofs, modes).any(axis=0))
-    edge = Facets(part, facets, get_quadrature(part.mesh.brefdom, 2 * part.elem.maxdeg))
+    edge = LocalFacetBasis(part, facets, get_quadrature(part.mesh.brefdom, 2 * part.elem.maxdeg))
     x = np.asarray(edge.global_coordinates())
-    rest = at(x.reshape(len(x), -1))[row].reshape(x.shape[1:]) - edge.interpolate(nodal)
-    load = LinearForm(lambda v, w: w.rest * v).assemble(edge, rest=rest)
+    remainder = at(x.reshape(len(x), -1))[row].reshape(x.shape[1:]) - edge.interpolate(nodal)
+    load = LinearForm(lambda v, w: w.remainder * v).assemble(edge, remainder=remainder)
     return spsolve(mass.assemble(edge)[modes][:, modes], load[modes])

@@ -25,22 +25,22 @@ class Integral:
         self.name, self.dx, self.x = name, region.dx, region.x
         self.state, self.control = region.state, region.control
         first = region.data | region.at_step(0)
-        data, in_time = {key: space for key, (space, _) in first.items()}, bool(region.changing)
+        data, in_time = {key: space for key, (space, _) in first.items()}, bool(region.step_data)
         self.integrand = Integrand(
             name, function, is_equation, (self.state, self.control), data, in_time
         )
         self.spaces = {i: space for i, space in self.integrand.variables.items() if space}
         self.chunks = list(chunks(region.dx, list(self.spaces.values())))
         self.data = [self._evaluate(list(region.data.values()), chunk) for chunk in self.chunks]
-        self.changing = [self._changing(region, k, first) for k in range(len(region.changing))]
+        self.step_data = [self._step_data(region, k, first) for k in range(len(region.step_data))]
         # Where the components of each variable lie among the integrand's.
         ends = np.cumsum([0, *(len(space.components) for space in self.spaces.values())])
-        self.places = dict(zip(self.spaces, map(slice, ends[:-1], ends[1:]), strict=True))
+        self.slices = dict(zip(self.spaces, map(slice, ends[:-1], ends[1:]), strict=True))
         self._last: dict[Kernel, tuple[list[Array], Blocks]] = {}
         if is_equation:
             self._require_linear()
 
-    def _changing(
+    def _step_data(
         self, region: Region, k: int, first: dict[str, tuple[Space, Array]]
     ) -> list[list[Array]]:
         """For each chunk, the data of step k. Those that are the same everywhere take no room."""
@@ -57,27 +57,27 @@ class Integral:
         ]
 
     def _data(self, k: int) -> list[Array]:
-        if not self.changing:
+        if not self.step_data:
             return self.data
         return [
-            np.concatenate([w, *more]) for w, more in zip(self.data, self.changing[k], strict=True)
+            np.concatenate([w, *more]) for w, more in zip(self.data, self.step_data[k], strict=True)
         ]
 
     def value(self, k: int, variables: Variables) -> float:
-        densities = self._densities(self.integrand.slope, k, variables, needed=0)
+        densities = self._densities(self.integrand.gradient, k, variables, needed=0)
         return float(sum(f.sum() for _, (f, _) in densities))
 
     def add_gradients(
         self, totals: dict[int, Array], k: int, variables: Variables, weight: float
     ) -> None:
-        for chunk, (_, slope) in self._densities(self.integrand.slope, k, variables):
+        for chunk, (_, gradient) in self._densities(self.integrand.gradient, k, variables):
             for i, space in self.spaces.items():
-                space.add_tested(totals[i], weight * slope[self.places[i]], chunk)
+                space.add_to_vector(totals[i], weight * gradient[self.slices[i]], chunk)
 
     def add_residual(self, total: Array, k: int, variables: Variables) -> None:
-        for chunk, (without_test, slope) in self._densities(self.integrand.slope, k, variables):
-            self._require_zero(without_test)
-            self.state.add_tested(total, slope, chunk)
+        for chunk, (value, gradient) in self._densities(self.integrand.gradient, k, variables):
+            self._require_zero(value)
+            self.state.add_to_vector(total, gradient, chunk)
 
     def jacobians(self, k: int, variables: Variables) -> Blocks:
         return self._blocks(self.integrand.jacobian, [(U, j) for j in self.spaces], k, variables)
@@ -87,7 +87,7 @@ class Integral:
     ) -> Blocks:
         # The block of U and Z is that of Z and U, transposed, and is not asked for.
         pairs = [
-            (i, j) for i in self.spaces for j in self.spaces if (i, j) != (U, Z) or self.changing
+            (i, j) for i in self.spaces for j in self.spaces if (i, j) != (U, Z) or self.step_data
         ]
         return self._blocks(self.integrand.hessian, pairs, k, variables, adjoint, weight)
 
@@ -95,7 +95,7 @@ class Integral:
         """The matrices. Steps with equal densities share theirs, and so their factors too."""
         densities: Iterable[tuple[slice, list[Array]]] = self._densities(kernel, *arguments)
         arrays = []
-        if self.changing:
+        if self.step_data:
             densities = list(densities)
             arrays, (last, known) = [a for _, (a,) in densities], self._last.get(kernel, ([], {}))
             if last and all(map(np.array_equal, arrays, last)):
@@ -103,7 +103,7 @@ class Integral:
         assemblies = {(i, j): Assembly(self.spaces[i].size, self.spaces[j].size) for i, j in pairs}
         for chunk, (density,) in densities:
             for (i, j), assembly in assemblies.items():
-                block = density[self.places[i], self.places[j]]
+                block = density[self.slices[i], self.slices[j]]
                 assembly.add(self.spaces[i], self.spaces[j], block, chunk)
         blocks = {pair: assembly.matrix() for pair, assembly in assemblies.items()}
         if arrays:
@@ -131,11 +131,11 @@ class Integral:
                 v = self._evaluate([(self.state, test)], chunk)
             dx, results = weight * self.dx[chunk], kernel(p, v, w)
             if not np.isfinite(results[needed]).all():
-                results[needed] = self._mended(results[needed], kernel, needed, (p, v, w), chunk)
+                results[needed] = self._retried(results[needed], kernel, needed, (p, v, w), chunk)
             yield chunk, [result[..., : len(dx), :] * dx for result in results]
 
     @np.errstate(all="ignore")
-    def _mended(
+    def _retried(
         self, result: Array, kernel: Kernel, index: int, arguments: tuple[Array, ...], chunk: slice
     ) -> Array:
         """The result, with its NaN and infinite entries computed again, more carefully."""
@@ -175,12 +175,12 @@ class Integral:
             sizes = 10 ** rng.uniform(-DECADES, DECADES, w.shape[1:])
             p = sizes * rng.uniform(-1, 2, (count, *w.shape[1:]))  # logarithms need positive values
             v = HUGE * rng.uniform(-1, 1, (len(self.state.components), *w.shape[1:]))
-            without_test, slope = self.integrand.slope(p, 0 * v, w)
+            without_test, gradient = self.integrand.gradient(p, 0 * v, w)
             self._require_zero(without_test)
             for test in (v, -v):
-                _, other = self.integrand.slope(p, test, w)
-                is_defined = np.isfinite(slope) | np.isfinite(other)
-                if (slope != other)[is_defined].any():
+                _, other = self.integrand.gradient(p, test, w)
+                is_defined = np.isfinite(gradient) | np.isfinite(other)
+                if (gradient != other)[is_defined].any():
                     raise ValueError(
                         f"{self.name} is not linear in the test function v. Each term must have "
                         "v, or one derivative of it, as a factor once. The order is (u, z, v, w)."

@@ -12,14 +12,14 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import xla
 
 from .._runtime.types import Array
-from ._field import POINT, REHEARSAL, Data, Field, Traced, traced
-from ._overflow_safe import replay
+from ._field import POINT_SHAPE, TRACE_SHAPE, Data, Field, Traced, traced
+from ._overflow_safe import evaluate_safely
 from ._space import Space
 from ._time import PREVIOUS, U, Z
 
 Formula: TypeAlias = Callable[..., Traced]  # an integrand, as the user writes it
 Kernel: TypeAlias = Callable[..., list[Array]]  # compiled, for many points
-SHAPES = (
+SHAPE_ADVICE = (
     "Multiply scalars with *, contract two vectors with dot and two matrices with ddot, and pass "
     "arrays that vary over the mesh through data."
 )
@@ -43,7 +43,7 @@ def own_settings() -> Iterator[None]:
 class Integrand:
     """f(p, v, w): p has the components of the `variables`, v of the test function, w of the data.
 
-    Each of the attributes `slope`, `jacobian` and `hessian` takes these three, shaped
+    Each of the attributes `gradient`, `jacobian` and `hessian` takes these three, shaped
     (components, elements, points), and returns arrays that end in the same two axes.
     `overflow_safe` has a slower twin of each, for the points where it fails.
     """
@@ -61,35 +61,35 @@ class Integrand:
         (self.state, self.control), self.data = spaces, data
         self.variables = {U: self.state, Z: self.control, PREVIOUS: self.state if in_time else None}
         self._used: set[str] = set()
-        self._rehearse()
+        self._check_trace()
         if "previous" not in self._used:  # its derivatives would cost as much as the state's
             self.variables[PREVIOUS] = None
-        record = self._recorded()
+        jaxpr = self._jaxpr_at_point()
 
         def f(*arguments: Traced) -> Traced:
-            return replay(record, 0.0, *arguments)[0]
+            return evaluate_safely(jaxpr, 0.0, *arguments)[0]
 
         def g(p: Traced, v: Traced, w: Traced, tiny: Traced) -> Traced:
-            return replay(record, tiny[0], p, v, w)[0]
+            return evaluate_safely(jaxpr, tiny[0], p, v, w)[0]
 
         # JAX reads a user's own rule only when it differentiates, so that must happen now.
-        program = str(record)
+        program = str(jaxpr)
         has_rules = "custom_jvp" in program or "custom_vjp" in program
 
         def compiled(function: Formula, *more: int) -> Kernel:
             if has_rules:
-                function = jaxpr_as_fun(_record(function, [*self._sizes, *more]))
+                function = jaxpr_as_fun(_to_jaxpr(function, [*self._sizes, *more]))
             return _compiled(function)
 
         jacobian = jax.jacrev if "custom_vjp" in program else jax.jacfwd  # it has no forward mode
         # An equation's residual is its slope in v, and an objective's gradient its slope in p.
-        self.slope = compiled(jax.value_and_grad(f, argnums=1 if is_equation else 0))
+        self.gradient = compiled(jax.value_and_grad(f, argnums=1 if is_equation else 0))
         self.jacobian = compiled(jacobian(jax.grad(f, argnums=1), argnums=(0,)))
         self.hessian = compiled(jacobian(jax.grad(f), argnums=(0,)))
         # Forward mode throughout, as only that ignores the branch that np.where does not take.
-        slope = jacobian(g, argnums=1 if is_equation else 0)
+        gradient = jacobian(g, argnums=1 if is_equation else 0)
         self.overflow_safe = {
-            self.slope: compiled(lambda *arguments: (g(*arguments), slope(*arguments)), 1),
+            self.gradient: compiled(lambda *arguments: (g(*arguments), gradient(*arguments)), 1),
             self.jacobian: compiled(jacobian(jacobian(g, argnums=1), argnums=(0,)), 1),
             self.hessian: compiled(jacobian(jacobian(g), argnums=(0,)), 1),
         }
@@ -115,16 +115,16 @@ class Integrand:
             return traced(self.function(u, z, self.state.fields(v), data))
         return traced(self.function(u, z, data))
 
-    def _recorded(self) -> ClosedJaxpr:
+    def _jaxpr_at_point(self) -> ClosedJaxpr:
         """The integrand as it is now. Derivatives compile later, when its variables may differ."""
 
         def at_point(*arguments: Traced) -> Traced:
-            value = self._call(*(x.reshape(x.shape + POINT) for x in arguments))
+            value = self._call(*(x.reshape(x.shape + POINT_SHAPE) for x in arguments))
             return jnp.asarray(value, dtype=float).reshape(())
 
-        return _record(at_point, self._sizes)
+        return _to_jaxpr(at_point, self._sizes)
 
-    def _rehearse(self) -> None:
+    def _check_trace(self) -> None:
         """Call the integrand on shapes alone, and explain what goes wrong."""
         arguments = "(u, z, v, w)" if self.is_equation else "(u, z, w)"
         if not callable(self.function) or hasattr(self.function, "assemble"):
@@ -132,26 +132,27 @@ class Integrand:
                 f"{self.name} must be a plain function of {arguments}, without a decorator of "
                 f"scikit-fem, but is {self.function!r:.60}."
             )
-        blanks = [np.zeros((size, *REHEARSAL)) for size in self._sizes]
+        zeros = [np.zeros((size, *TRACE_SHAPE)) for size in self._sizes]
         try:
             with own_settings():
-                record, result = jax.make_jaxpr(self._call, return_shape=True)(*blanks)
+                jaxpr, result = jax.make_jaxpr(self._call, return_shape=True)(*zeros)
         except Exception as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             raise ValueError(
-                f"{self.name}{arguments} cannot be traced: {cause}. {self._cure(error)}"
+                f"{self.name}{arguments} cannot be traced: {cause}. {self._advice(error)}"
             ) from error
         if not hasattr(result, "shape"):
             raise ValueError(f"{self.name} must return one expression: the sum of all its terms.")
-        if any(_has_points(step.invars) and not _has_points(step.outvars) for step in record.eqns):
+        if any(_has_points(step.invars) and not _has_points(step.outvars) for step in jaxpr.eqns):
             raise ValueError(
                 f"{self.name} sums or selects across the mesh, but an integrand sees one point at "
                 "a time. Multiply scalars with *, and sum over components with dot or axis=0."
             )
-        if result.size != 1 and result.shape not in (REHEARSAL, (1, *REHEARSAL)):
-            shape = result.shape[:-2] if result.shape[-2:] == REHEARSAL else result.shape
+        if result.size != 1 and result.shape not in (TRACE_SHAPE, (1, *TRACE_SHAPE)):
+            shape = result.shape[:-2] if result.shape[-2:] == TRACE_SHAPE else result.shape
             raise ValueError(
-                f"{self.name} must give one number at each point, but gives shape {shape}. {SHAPES}"
+                f"{self.name} must give one number at each point, but gives shape {shape}. "
+                f"{SHAPE_ADVICE}"
             )
         if result.dtype.kind == "c":
             raise ValueError(
@@ -159,7 +160,7 @@ class Integrand:
                 "part two fields of a mixed element."
             )
 
-    def _cure(self, error: Exception) -> str:
+    def _advice(self, error: Exception) -> str:
         if "argument times" in str(error):
             return "Pass times=, from the initial time to the last."
         if "truth value" in str(error):
@@ -173,14 +174,14 @@ class Integrand:
                 "throughout, or jax.numpy with skfem.autodiff.helpers."
             )
         if "None" in str(error):
-            cure = "A field may lack a derivative: data have one only if given as nodal values."
+            advice = "A field may lack a derivative: data have one only if given as nodal values."
             if self.control is None:
-                return f"The control lives on a boundary, so z is None here. {cure}"
-            return cure
+                return f"The control lives on a boundary, so z is None here. {advice}"
+            return advice
         if len(self.state.shapes) > 1 and "tuple" in str(error):
             return "With a mixed element u and v are tuples of fields. Unpack them first."
-        if any(str(length) in str(error) for length in REHEARSAL):
-            return f"The axes {REHEARSAL} stand for the points of the mesh. {SHAPES}"
+        if any(str(length) in str(error) for length in TRACE_SHAPE):
+            return f"The axes {TRACE_SHAPE} stand for the points of the mesh. {SHAPE_ADVICE}"
         return (
             "Take these arguments, and build the result from arithmetic, skfem.helpers and the "
             "functions of NumPy or jax.numpy. Compute anything else beforehand and pass it as data."
@@ -189,14 +190,14 @@ class Integrand:
 
 def _has_points(variables: Any) -> bool:
     """Whether any of these variables of a rehearsal has a value for each point."""
-    return any(prod(variable.aval.shape) % prod(REHEARSAL) == 0 for variable in variables)
+    return any(prod(variable.aval.shape) % prod(TRACE_SHAPE) == 0 for variable in variables)
 
 
-def _record(function: Formula, sizes: list[int]) -> ClosedJaxpr:
+def _to_jaxpr(function: Formula, sizes: list[int]) -> ClosedJaxpr:
     """A function of vectors of these sizes, with copies of the constants that it has now."""
     with own_settings():
-        record = jax.make_jaxpr(function)(*map(np.zeros, sizes))
-    return ClosedJaxpr(record.jaxpr, [np.array(c) for c in record.consts])
+        jaxpr = jax.make_jaxpr(function)(*map(np.zeros, sizes))
+    return ClosedJaxpr(jaxpr.jaxpr, [np.array(c) for c in jaxpr.consts])
 
 
 def _compiled(at_point: Formula) -> Kernel:

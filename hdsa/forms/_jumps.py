@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from skfem import AbstractBasis, CellBasis, FacetBasis
 
 from .._runtime.types import Array, Indices, Matrix
-from ._mesh import cells_of, facet_corners, is_discontinuous, spanning_sides
-from ._points import evaluation, scalar_parts
+from ._mesh import cells_of, edge_vectors, facet_corners, is_discontinuous
+from ._points import probe_matrices, scalar_parts
 
 # A field with slopes of its own would dodge them by jumping. At this price it hardly does.
 PENALTY = 100
@@ -24,31 +24,31 @@ def jump_stiffness(basis: AbstractBasis) -> Matrix:
     parts = [part for part in scalar_parts(whole) if is_discontinuous(part[1].elem)]
     if not parts or (isinstance(basis, FacetBasis) and basis.mesh.dim() == 1):
         return K
-    cells, corners, weights = _meeting_points(basis)
+    cells, corners, weights = _interface_points(basis)
     for dofs, part in parts if len(weights) else []:
-        sides = [evaluation(part, cells[s], basis.mesh.refdom.p[:, corners[s]]) for s in (0, 1)]
-        price = sp.diags_array(weights * (PENALTY if part.elem.maxdeg else 1))
-        for near, far in zip(*sides, strict=True):
-            jumps = (near - far) @ sp.eye_array(basis.N, format="csr")[dofs]
-            K += jumps.T @ price @ jumps
+        sides = [probe_matrices(part, cells[s], basis.mesh.refdom.p[:, corners[s]]) for s in (0, 1)]
+        penalty = sp.diags_array(weights * (PENALTY if part.elem.maxdeg else 1))
+        for inner, outer in zip(*sides, strict=True):
+            jumps = (inner - outer) @ sp.eye_array(basis.N, format="csr")[dofs]
+            K += jumps.T @ penalty @ jumps
     return K
 
 
-def _meeting_points(basis: AbstractBasis) -> tuple[Indices, Indices, Array]:
+def _interface_points(basis: AbstractBasis) -> tuple[Indices, Indices, Array]:
     """Each corner of each ridge: its cell and its number there, on both sides, and its weight."""
     mesh = basis.mesh
     if isinstance(basis, FacetBasis):
         cells, corners = basis.tind, facet_corners(mesh, basis.tind, basis.find)
         count = corners.shape[1]
-        ridges = (np.arange(count)[:, None] + np.arange(mesh.dim() - 1)) % count
+        sides = (np.arange(count)[:, None] + np.arange(mesh.dim() - 1)) % count
     else:
         cells = cells_of(basis)
         corners = np.tile(np.arange(mesh.refdom.nnodes), (len(cells), 1))
-        ridges = np.array(mesh.refdom.facets)
+        sides = np.array(mesh.refdom.facets)
     # Each cell's own coordinates, since those of a periodic mesh differ from side to side.
     x = basis.mapping.F(mesh.refdom.p)
-    centres = np.repeat(x[:, cells[:, None], corners].mean(axis=2), len(ridges), axis=1)
-    cells, corners = np.repeat(cells, len(ridges)), corners[:, ridges].reshape(-1, ridges.shape[1])
+    centres = np.repeat(x[:, cells[:, None], corners].mean(axis=2), len(sides), axis=1)
+    cells, corners = (np.repeat(cells, len(sides)), corners[:, sides].reshape(-1, sides.shape[1]))
     measures, distances = _measures_and_distances(x[:, cells[:, None], corners], centres)
 
     nodes = mesh.t[corners, cells[:, None]]
@@ -64,7 +64,7 @@ def _meeting_points(basis: AbstractBasis) -> tuple[Indices, Indices, Array]:
 def _measures_and_distances(corners: Array, centres: Array) -> tuple[Array, Array]:
     """The size of each ridge, a point having size 1, and its distance from its element's centre."""
     count = corners.shape[-1]
-    sides = spanning_sides(corners, min(count - 1, 2)).swapaxes(0, 1)
+    sides = edge_vectors(corners, min(count - 1, 2)).swapaxes(0, 1)
     gram, offsets = sides.mT @ sides, (centres - corners[..., 0]).T[..., None]
     across = offsets - sides @ np.linalg.solve(gram, sides.mT @ offsets)
     measures = np.sqrt(np.linalg.det(gram)) / (2 if count == 3 else 1)

@@ -8,7 +8,7 @@ from .._inputs.sampling import uncached
 from .._runtime.types import Array, Indices
 
 INWARD = 1e-3  # of a facet; scikit-fem counts a point within 1e-4 as on the next facet too
-WITHOUT_REPEATS = (
+DUPLICATE_ADVICE = (
     "Gmsh's format 2.2 lists a cell once for each physical group: save the mesh in format 4.1. Or "
     "keep one copy, with "
     "mesh.restrict(np.unique(np.sort(mesh.t, 0), axis=1, return_index=True)[1])."
@@ -31,7 +31,7 @@ def distinct_cells(mesh: Mesh) -> Indices:
         if is_outer[mesh.t2f[:, np.setdiff1d(np.arange(len(first)), cells)]].any():
             raise ValueError(
                 "The mesh lists cells twice that lie at its boundary, so scikit-fem takes a part "
-                f"of that boundary for the interior. {WITHOUT_REPEATS}"
+                f"of that boundary for the interior. {DUPLICATE_ADVICE}"
             )
     return cells
 
@@ -41,7 +41,7 @@ def cells_of(basis: AbstractBasis) -> Indices:
     return distinct_cells(basis.mesh) if basis.tind is None else basis.tind
 
 
-def geometry(mesh: Mesh, nodes: Array, X: Array) -> tuple[Array, Array]:
+def forward_map(mesh: Mesh, nodes: Array, X: Array) -> tuple[Array, Array]:
     """The images (cells, points, dimension) of reference points, and the Jacobians there.
 
     `nodes` is (dimension, nodes, cells), and X is (dimension, cells or 1, points). scikit-fem's
@@ -54,7 +54,7 @@ def geometry(mesh: Mesh, nodes: Array, X: Array) -> tuple[Array, Array]:
     return x, nodes.transpose(2, 0, 1)[:, None] @ gradients
 
 
-class Facets(FacetBasis):
+class LocalFacetBasis(FacetBasis):
     """A FacetBasis that places its points by the facet's number within its cell.
 
     scikit-fem inverts the cell's map to find them. That fails far from the origin, and on periodic
@@ -70,15 +70,15 @@ class Facets(FacetBasis):
         self.find, self.nelems = facets, len(facets)
         self.tind = self.tind_normals = cells = mesh.f2t[getattr(facets, "ori", 0), facets]
         corners = mesh.refdom.p[:, facet_corners(mesh, cells, facets)]
-        sides = spanning_sides(corners, mesh.dim() - 1)
+        sides = edge_vectors(corners, mesh.dim() - 1)
         Y = corners[:, :, :1] + sides @ self.X
         tangents = np.einsum("ijfq,jfs->fqis", mapping.DF(Y, cells), sides)
-        stretch = np.sqrt(np.linalg.det(tangents.mT @ tangents))
-        self.dx = stretch * self.W
+        det = np.sqrt(np.linalg.det(tangents.mT @ tangents))
+        self.dx = det * self.W
         self.basis = [element.gbasis(mapping, Y, j, tind=cells) for j in range(self.Nbfun)]
         self.normals = DiscreteField(mapping.normals(Y, cells, facets, mesh.t2f))
         self._global_coordinates = DiscreteField(mapping.F(Y, cells))
-        size = stretch ** (1 / (mesh.dim() - 1)) if mesh.dim() > 1 else 0 * stretch
+        size = det ** (1 / (mesh.dim() - 1)) if mesh.dim() > 1 else 0 * det
         self._mesh_parameters = DiscreteField(size)
 
 
@@ -95,7 +95,7 @@ def off_corners(element: Element, X: Array) -> Array:
     return X
 
 
-def spanning_sides(corners: Array, count: int) -> Array:
+def edge_vectors(corners: Array, count: int) -> Array:
     """The sides that leave the first corner of a line or a polygon. Corners are the last axis."""
     return corners[..., [1, -1][:count]] - corners[..., :1]
 

@@ -10,11 +10,11 @@ from skfem.refdom import RefWedge
 from .._runtime.errors import warn
 from .._runtime.rows import EPS
 from .._runtime.types import Array, Indices, Mask
-from ._mesh import distinct_cells, geometry
+from ._mesh import distinct_cells, forward_map
 
 # A few nodes belong to no cell in many files, such as the centres of circles.
 USUAL_STRAY_NODES, USUAL_STRAY_SHARE = 3, 0.01
-FLATTENED = (
+FLATTENED_ADVICE = (
     "Mesh.load does that to a surface in space, or a curve, because it drops the last coordinates. "
     "Such meshes are not supported. If the domain is flat, turn it into the x-y plane, or mesh it "
     "again."
@@ -50,7 +50,7 @@ def check_mesh(mesh: Mesh, name: str) -> None:
     refuse(
         (signs == 0).any(axis=0),
         f"degenerate cells, which have no {measure} or a collapsed side",
-        f"They may have been flattened. {FLATTENED}",
+        f"They may have been flattened. {FLATTENED_ADVICE}",
     )
     refuse(
         (signs != signs[0]).any(axis=0),
@@ -64,7 +64,7 @@ def check_mesh(mesh: Mesh, name: str) -> None:
     refuse(
         ((counts[facets] > 1) & (np.linalg.norm(sums, axis=1)[facets] > 1.5)).any(axis=0),
         "cells that overlap their neighbours",
-        f"It is folded. {FLATTENED}",
+        f"It is folded. {FLATTENED_ADVICE}",
     )
 
     total = mesh.doflocs.shape[1]
@@ -82,7 +82,7 @@ def check_mesh(mesh: Mesh, name: str) -> None:
         )
 
 
-def has_wrong_rule(basis: AbstractBasis) -> bool:
+def has_faulty_wedge_quadrature(basis: AbstractBasis) -> bool:
     """Whether this is scikit-fem's rule for wedges, whose weights sum to half of the volume."""
     return basis.mesh.refdom is RefWedge and not np.isclose(basis.W.sum(), 1 / 2)
 
@@ -98,7 +98,7 @@ def _orientations_and_normals(mesh: Mesh, nodes: Array) -> tuple[Array, Array]:
     for corners, normal in zip(mesh.refdom.facets, mesh.refdom.normals, strict=True):
         middle = mesh.refdom.p[:, np.unique(corners)].mean(axis=1)
         if not signs or not mesh.affine:
-            jacobians = geometry(mesh, nodes, middle[:, None, None])[1][:, 0]
+            jacobians = forward_map(mesh, nodes, middle[:, None, None])[1][:, 0]
             sign = np.sign(np.linalg.det(jacobians))
             jacobians[sign == 0] = np.eye(mesh.dim())
             inverses = np.linalg.inv(jacobians)

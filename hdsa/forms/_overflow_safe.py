@@ -17,86 +17,86 @@ LARGE = 50  # an exponent up to here is left as it is: its square and cube are s
 ROOTS = ("sqrt", "cbrt", "pow")
 
 
-class Wide(NamedTuple):
+class Scaled(NamedTuple):
     """The number mantissa * exp(scale). Only the mantissa is differentiated."""
 
     mantissa: Traced
     scale: Traced
 
 
-def replay(record: ClosedJaxpr, tiny: float, *arguments: Traced) -> list[Traced]:
+def evaluate_safely(jaxpr: ClosedJaxpr, tiny: float, *arguments: Traced) -> list[Traced]:
     """The results of a recorded function, with `tiny` in place of each zero under a root."""
-    return [_plain(result) for result in _run(record, tiny, arguments)]
+    return [_unscaled(result) for result in _interpret(jaxpr, tiny, arguments)]
 
 
-def _run(record: ClosedJaxpr, tiny: float, arguments: Traced) -> list[Traced]:
-    program = record.jaxpr
-    known = dict(zip(program.constvars + program.invars, [*record.consts, *arguments], strict=True))
+def _interpret(jaxpr: ClosedJaxpr, tiny: float, arguments: Traced) -> list[Traced]:
+    program = jaxpr.jaxpr
+    values = dict(zip(program.constvars + program.invars, [*jaxpr.consts, *arguments], strict=True))
 
     def read(variables: Any) -> list[Traced]:
-        return [each.val if isinstance(each, Literal) else known[each] for each in variables]
+        return [each.val if isinstance(each, Literal) else values[each] for each in variables]
 
-    for step in program.eqns:
-        inputs, name = read(step.invars), step.primitive.name
+    for eqn in program.eqns:
+        inputs, name = read(eqn.invars), eqn.primitive.name
         if name in ("jit", "pjit"):
-            results = _run(step.params["jaxpr"], tiny, inputs)
-        elif (result := _widely(name, inputs, step.params)) is not None:
+            results = _interpret(eqn.params["jaxpr"], tiny, inputs)
+        elif (result := _scaled_primitive(name, inputs, eqn.params)) is not None:
             results = [result]
         else:
-            inputs = [_plain(x) for x in inputs]
+            inputs = [_unscaled(x) for x in inputs]
             if name in ROOTS:
                 inputs[0] = inputs[0] + jnp.where(inputs[0] == 0, tiny, 0)
-            result = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
-            results = result if step.primitive.multiple_results else [result]
-        known.update(zip(step.outvars, results, strict=True))
+            result = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+            results = result if eqn.primitive.multiple_results else [result]
+        values.update(zip(eqn.outvars, results, strict=True))
     return read(program.outvars)
 
 
-def _widely(name: str, inputs: list[Traced], options: dict[str, Any]) -> Any:
+def _scaled_primitive(name: str, inputs: list[Traced], options: dict[str, Any]) -> Any:
     """The result of a step that makes or takes a wide number, or None for any other step."""
     first = inputs[0] if inputs else None
     if name == "exp":
-        return _exp(_plain(first))
+        return _exp(_unscaled(first))
     if name == "cosh":
-        total = _sum(_exp(_plain(first)), _exp(-_plain(first)))
-        return Wide(total.mantissa / 2, total.scale)
-    if not any(isinstance(x, Wide) for x in inputs):
+        total = _sum(_exp(_unscaled(first)), _exp(-_unscaled(first)))
+        return Scaled(total.mantissa / 2, total.scale)
+    if not any(isinstance(x, Scaled) for x in inputs):
         return None
-    a, b = (x if isinstance(x, Wide) else Wide(x, 0.0) for x in (first, inputs[-1]))
+    a, b = (x if isinstance(x, Scaled) else Scaled(x, 0.0) for x in (first, inputs[-1]))
     match name:
         case "add":
             return _sum(a, b)
         case "sub":
-            return _sum(a, Wide(-b.mantissa, b.scale))
+            return _sum(a, Scaled(-b.mantissa, b.scale))
         case "neg":
-            return Wide(-a.mantissa, a.scale)
+            return Scaled(-a.mantissa, a.scale)
         case "mul":
-            return Wide(a.mantissa * b.mantissa, a.scale + b.scale)
+            return Scaled(a.mantissa * b.mantissa, a.scale + b.scale)
         case "div":
-            return Wide(a.mantissa / b.mantissa, a.scale - b.scale)
+            return Scaled(a.mantissa / b.mantissa, a.scale - b.scale)
         case "integer_pow" | "square":
             power = options.get("y", 2)
-            return Wide(a.mantissa**power, a.scale * power)
+            return Scaled(a.mantissa**power, a.scale * power)
         case "log":
             return jnp.log(a.mantissa) + a.scale
         case "log1p":
-            total = _sum(a, Wide(1.0, 0.0))
+            total = _sum(a, Scaled(1.0, 0.0))
             large = jnp.log(total.mantissa) + total.scale
-            return jnp.where(total.scale > 0, large, jnp.log1p(_plain(a)))
+            return jnp.where(total.scale > 0, large, jnp.log1p(_unscaled(a)))
     return None
 
 
-def _exp(x: Traced) -> Wide:
+def _exp(x: Traced) -> Scaled:
     scale = lax.stop_gradient(jnp.where((abs(x) > LARGE) & jnp.isfinite(x), x, 0))
-    return Wide(jnp.exp(x - scale), scale)
+    return Scaled(jnp.exp(x - scale), scale)
 
 
-def _sum(a: Wide, b: Wide) -> Wide:
+def _sum(a: Scaled, b: Scaled) -> Scaled:
     scale = jnp.maximum(a.scale, b.scale)
-    return Wide(
+    return Scaled(
         a.mantissa * jnp.exp(a.scale - scale) + b.mantissa * jnp.exp(b.scale - scale), scale
     )
 
 
-def _plain(x: Traced) -> Traced:
-    return x.mantissa * jnp.exp(x.scale) if isinstance(x, Wide) else x
+def _unscaled(x: Traced) -> Traced:
+    return x.mantissa * jnp.exp(x.scale) if isinstance(x, Scaled) else x

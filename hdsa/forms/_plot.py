@@ -21,7 +21,7 @@ from ._mesh import cells_of, facet_corners, off_corners
 Panel: TypeAlias = tuple[str, Callable[[Axes], object]]  # a title, and what draws below it
 PANEL = (3.3, 2.8)  # inches
 TRIANGLES = 8000  # coarser meshes have their cells divided, so that curves look like curves
-NOTHING = 1e-25  # of the largest entry: what a weight leaves on a fixed unknown
+NEGLIGIBLE = 1e-25  # of the largest entry: what a weight leaves on a fixed unknown
 ROUNDING = 1e-9  # a field that varies by less, relatively, is drawn as a constant
 ARROWS = 14  # along a side
 
@@ -79,10 +79,10 @@ class _Painter:
         return Sampler(basis, self.cells, X, self.dofs)
 
     def panels(self, view: View) -> Iterator[Panel]:
-        values = view.values * (abs(view.values) > NOTHING * abs(view.values).max())
+        values = view.values * (abs(view.values) > NEGLIGIBLE * abs(view.values).max())
         steps = values.reshape(1 if self.times is None else len(self.times) - 1, -1)
         if self.basis is None:
-            yield f"{view.name}\n{view.remark}", partial(self._numbers, steps=steps)
+            yield f"{view.name}\n{view.remark}", partial(self._parameters, steps=steps)
             return
         for name, field in self._parts(view, steps, self.sample).items():
             remark = view.remark if field.any() else "is zero"
@@ -90,12 +90,12 @@ class _Painter:
             if self.times is None:
                 yield f"{name}\n{remark}", partial(steady, field=field[0])
             elif self.dimension == 1:
-                history = partial(self._history, values=field[:, 0], is_signed=view.is_signed)
+                history = partial(self._space_time, values=field[:, 0], is_signed=view.is_signed)
                 yield f"{name}\n{remark}", history
             else:
                 squares = self._parts(view, steps, self.at_quadrature)[name] ** 2
                 sizes = np.sqrt(np.sum(squares * self.dx, axis=(1, 2, 3)) / self.dx.sum())
-                yield f"{name}: when\n{remark}", partial(self._curves, curves=sizes)
+                yield f"{name}: when\n{remark}", partial(self._norms_in_time, norms=sizes)
                 peak = sizes.argmax()
                 title = f"where, at t = {self.times[peak + 1]:.3g}"
                 yield title, partial(steady, field=field[peak])
@@ -116,7 +116,7 @@ class _Painter:
                 parts[label] = field[(slice(None), *component)][:, None]
         return parts
 
-    def _numbers(self, ax: Axes, steps: Array) -> None:
+    def _parameters(self, ax: Axes, steps: Array) -> None:
         if self.times is None:
             ax.bar(np.arange(steps.size), steps[0])
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -126,9 +126,9 @@ class _Painter:
             ax.set(xlabel="$t$")
             ax.legend()
 
-    def _curves(self, ax: Axes, curves: Array) -> None:
+    def _norms_in_time(self, ax: Axes, norms: Array) -> None:
         assert self.times is not None
-        ax.plot(self.times[1:], curves)
+        ax.plot(self.times[1:], norms)
         ax.set(xlabel="$t$", ylabel="root mean square", ylim=(0, None))
 
     def _along_the_line(self, values: Array) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ class _Painter:
         order = np.lexsort((x.ravel(), np.repeat(x.mean(axis=1), x.shape[1])))
         return x.ravel()[order], values.reshape(*values.shape[:-2], -1)[..., order]
 
-    def _history(self, ax: Axes, values: Array, is_signed: bool) -> None:
+    def _space_time(self, ax: Axes, values: Array, is_signed: bool) -> None:
         x, values = self._along_the_line(values)
         edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
         colours = _colours(values, is_signed)

@@ -10,12 +10,12 @@ from skfem import AbstractBasis, CellBasis, ElementComposite, ElementVector, Mes
 from .._inputs.sampling import tabulate
 from .._runtime.rows import EPS
 from .._runtime.types import Array, Indices, Matrix
-from ._mesh import distinct_cells, geometry
+from ._mesh import distinct_cells, forward_map
 
 PAIRS = 20_000  # of a point and a ball, in one batch
-BULGE = 1.25  # a curved cell lies within its nodes' distance from its centre, times this
-NEAR = 1e-6  # of a cell's size: a point this far outside has only been rounded
-STRETCH = 0.25  # of the reference cell: how far a cell's polynomials are continued beyond it
+RADIUS_FACTOR = 1.25  # a curved cell lies within its nodes' distance from its centre, times this
+ON_BOUNDARY = 1e-6  # of a cell's size: a point this far outside has only been rounded
+OVERSHOOT = 0.25  # of the reference cell: how far a cell's polynomials are continued beyond it
 
 
 def scalar_parts(basis: CellBasis) -> list[tuple[Indices, CellBasis]]:
@@ -34,7 +34,7 @@ def by_components(functions: list[list[Array]]) -> Array:
     return values.reshape(cells, len(functions), -1, points)
 
 
-def evaluation(basis: AbstractBasis, cells: Indices, X: Array | None = None) -> list[Matrix]:
+def probe_matrices(basis: AbstractBasis, cells: Indices, X: Array | None = None) -> list[Matrix]:
     """For each component, the matrix that gives its values at one reference point of each cell.
 
     Without X, it gives the values at all quadrature points of the basis, whose cells these are.
@@ -58,16 +58,16 @@ def locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
     radii = np.linalg.norm(nodes, axis=0).max(axis=0)
     found, X = np.zeros(points.shape[1], int), np.zeros(points.shape)
     distances = np.full(points.shape[1], np.inf)
-    for point, cell in _candidates(points, centres, BULGE * radii):
+    for point, cell in _candidates(points, centres, RADIUS_FACTOR * radii):
         x = (points[:, point] - centres[:, cell]).T[:, None]
         start = np.tile(mesh.refdom.p.mean(axis=1)[:, None, None], (len(x), 1))
-        Y, misses = (each[..., 0] for each in inverse_map(mesh, nodes[:, :, cell], x, start))
-        order = np.lexsort((misses, point))
+        Y, gaps = (each[..., 0] for each in inverse_map(mesh, nodes[:, :, cell], x, start))
+        order = np.lexsort((gaps, point))
         best = order[np.unique(point[order], return_index=True)[1]]
-        best = best[misses[best] < distances[point[best]]]
+        best = best[gaps[best] < distances[point[best]]]
         at = point[best]
-        found[at], X[:, at], distances[at] = cell[best], Y[:, best], misses[best]
-    rounding = NEAR * radii[found] + 16 * EPS * abs(points).max(axis=0)
+        found[at], X[:, at], distances[at] = cell[best], Y[:, best], gaps[best]
+    rounding = ON_BOUNDARY * radii[found] + 16 * EPS * abs(points).max(axis=0)
     return cells[found], X, np.where(distances > rounding, distances, 0)
 
 
@@ -97,18 +97,18 @@ def inverse_map(
 ) -> tuple[Array, Array]:
     """The reference points of x by Newton's method, and the distances from their images to x.
 
-    Shapes are as for `geometry`. The iterates stay in the reference cell. With `extrapolate`, they
+    Shapes are as for `forward_map`. Iterates stay in the reference cell. With `extrapolate`, they
     stay near `start` instead, which must be so good a guess that a few steps suffice.
     """
     most_steps, tolerance = (4, 1e-6) if extrapolate else (30, 1e-13)
     X, distances, active = start.copy(), np.empty(x.shape[:2]), np.arange(len(x))
     for _ in range(most_steps):
         old, first = X[:, active], start[:, active]
-        images, jacobians = geometry(mesh, nodes[:, :, active], old)
+        images, jacobians = forward_map(mesh, nodes[:, :, active], old)
         residuals = x[active] - images
         distances[active] = np.linalg.norm(residuals, axis=2)
         new = old + np.linalg.solve(jacobians, residuals[..., None])[..., 0].transpose(2, 0, 1)
-        new = new.clip(first - STRETCH, first + STRETCH) if extrapolate else _clipped(mesh, new)
+        new = new.clip(first - OVERSHOOT, first + OVERSHOOT) if extrapolate else _clipped(mesh, new)
         X[:, active], active = new, active[abs(new - old).max(axis=(0, 2)) > tolerance]
         if not active.size:
             break

@@ -11,26 +11,26 @@ from skfem.quadrature import get_quadrature
 from .._inputs import checks
 from .._runtime.errors import warn
 from .._runtime.types import Array, Indices
-from ._control import Distributed, Parameters, on_points_of, require_same_mesh
-from ._mesh import WITHOUT_REPEATS, Facets, first_copies
-from ._mesh_checks import has_wrong_rule
-from ._space import Space, given, space_of
+from ._control import FieldControl, ParameterControl, require_same_mesh, with_quadrature_of
+from ._mesh import DUPLICATE_ADVICE, LocalFacetBasis, first_copies
+from ._mesh_checks import has_faulty_wedge_quadrature
+from ._space import Space, quadrature_data, space_of
 
 
 class Region:
     """The cells or facets of `basis`, which has the state's element.
 
-    `data` are the same in all steps. `changing` has those of each step, if there are steps.
+    `data` are the same in all steps. `step_data` has those of each step, if there are steps.
     """
 
     def __init__(
         self,
         basis: AbstractBasis,
-        control: Parameters | Distributed,
+        control: ParameterControl | FieldControl,
         data: dict[str, object],
-        changing: list[dict[str, object]],
+        step_data: list[dict[str, object]],
     ) -> None:
-        if isinstance(basis, CellBasis) and has_wrong_rule(basis):
+        if isinstance(basis, CellBasis) and has_faulty_wedge_quadrature(basis):
             warn(
                 "The quadrature of state_basis misses the volume of its wedges, as that of "
                 "scikit-fem does by half, so all integrals are wrong. Use mesh.to_meshtet(), "
@@ -41,14 +41,14 @@ class Region:
         self.state, self.control = space_of(basis), control.space(basis)
         self._control, self.x = control, np.asarray(basis.global_coordinates())
         geometry = basis.default_parameters()
-        self.data = {name: given(field) for name, field in geometry.items()}
+        self.data = {name: quadrature_data(field) for name, field in geometry.items()}
         self.data |= self._pairs(data, "data")
-        self.changing = changing
+        self.step_data = step_data
         if isinstance(basis, CellBasis):
             self._count_cells_once()
 
     def at_step(self, k: int) -> dict[str, tuple[Space, Array]]:
-        return self._pairs(self.changing[k], "data_in_time") if self.changing else {}
+        return self._pairs(self.step_data[k], "data_in_time") if self.step_data else {}
 
     def _pairs(self, data: dict[str, object], name: str) -> dict[str, tuple[Space, Array]]:
         pairs = {key: self._datum(value, f"{name}[{key!r}]") for key, value in data.items()}
@@ -66,38 +66,38 @@ class Region:
             if abs(sums - sums[:, first]).max() > checks.ROUNDING * abs(sums).max():
                 raise ValueError(
                     f"The mesh lists cells twice, and w.{key} differs between the copies. "
-                    f"{WITHOUT_REPEATS}"
+                    f"{DUPLICATE_ADVICE}"
                 )
         self.dx = self.dx * is_first[:, None]
 
     def _datum(self, value: Any, name: str) -> tuple[Space, Array] | None:
         """A space and its coefficients, or None for data that only the cells have."""
         if callable(value):
-            values = self._filled(value(self.x.copy()))
-            return given(self._at_points(checks.numbers(values, name), name))
+            values = self._broadcast(value(self.x.copy()))
+            return quadrature_data(self._at_points(checks.numbers(values, name), name))
         parts = value if isinstance(value, tuple) else (value,)
         if len(parts) == 2 and isinstance(parts[0], CellBasis):
             require_same_mesh(parts[0], f"The basis of {name}", self.basis.mesh)
             coefficients = checks.vector(parts[1], name, parts[0].N)
-            return space_of(on_points_of(self.basis, parts[0])), coefficients
+            return space_of(with_quadrature_of(self.basis, parts[0])), coefficients
         if parts and all(isinstance(part, DiscreteField) for part in parts):
             arrays = [checks.numbers(part, name) for part in parts]
             if isinstance(self.basis, FacetBasis):
                 return None
             for array in arrays:
                 self._at_points(array, name)
-            return given(parts)
+            return quadrature_data(parts)
         array = checks.dense(checks.numbers(value, name))
         if array.ndim == 1:
             return self._nodal(array, name)
         if array.ndim > 1 and isinstance(self.basis, FacetBasis):
             return None
-        return given(self._at_points(array, name))
+        return quadrature_data(self._at_points(array, name))
 
-    def _filled(self, values: Any) -> Any:
+    def _broadcast(self, values: Any) -> Any:
         """Nested lists of components, with each number repeated at all points."""
         if isinstance(values, list | tuple):
-            return [self._filled(component) for component in values]
+            return [self._broadcast(component) for component in values]
         is_number = np.ndim(values) == 0 and not np.ma.is_masked(values)
         return np.full(self.dx.shape, values) if is_number else values
 
@@ -147,13 +147,13 @@ def cell_basis(state_basis: CellBasis, control_basis: AbstractBasis) -> CellBasi
         and degree(control_basis.elem) > degree(state_basis.elem)
         and len(control_basis.W) > len(state_basis.W)
     ):
-        return on_points_of(control_basis, state_basis)
+        return with_quadrature_of(control_basis, state_basis)
     return state_basis
 
 
 def facet_basis(
     state_basis: CellBasis, control_basis: AbstractBasis, facets: object, name: str
-) -> Facets:
+) -> LocalFacetBasis:
     """The state's basis on facets, which are named as for scikit-fem or by a FacetBasis."""
     mesh = state_basis.mesh
     if isinstance(facets, FacetBasis):
@@ -163,7 +163,7 @@ def facet_basis(
         highest = max(degree(b.elem) for b in (state_basis, control_basis) if b is not None)
         quadrature = get_quadrature(mesh.brefdom, 2 * highest)
         try:
-            found = mesh.boundary_facets() if facets is None else _selected(mesh, facets)
+            found = mesh.boundary_facets() if facets is None else _selected_facets(mesh, facets)
         except (ValueError, TypeError, IndexError, NotImplementedError) as error:
             raise ValueError(
                 f"{name} is on the facets {facets!r:.60}, which the mesh does not know. Use a name "
@@ -171,10 +171,10 @@ def facet_basis(
             ) from error
     if len(found) == 0:
         raise ValueError(f"{name} is on no facet at all. Check how its facets are selected.")
-    return Facets(state_basis, found, quadrature)
+    return LocalFacetBasis(state_basis, found, quadrature)
 
 
-def _selected(mesh: Mesh, facets: object) -> Indices:
+def _selected_facets(mesh: Mesh, facets: object) -> Indices:
     if callable(facets) and isinstance(mesh, MeshDG):  # periodic: its facets have no coordinates
         corners = mesh.refdom.p[:, mesh.refdom.facets]
         midpoints = np.zeros((mesh.dim(), mesh.nfacets))

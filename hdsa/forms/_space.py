@@ -72,7 +72,7 @@ class Space:
         for value, component in zip(values, self.components, strict=True):
             np.matmul(local[:, None, component.functions], component.table[chunk], value[:, None])
 
-    def add_tested(self, total: Array, densities: Array, chunk: slice) -> None:
+    def add_to_vector(self, total: Array, densities: Array, chunk: slice) -> None:
         """Add the sums over points of densities (components, ...) times each basis function."""
         dofs = self.dofs[chunk]
         local = np.zeros(dofs.shape)
@@ -92,8 +92,8 @@ class Assembly:
 
     def add(self, test: Space, trial: Space, densities: Array, chunk: slice) -> None:
         """Add densities shaped (test components, trial components, elements, points)."""
-        has_functions = ([len(c.functions) > 0 for c in each.components] for each in (test, trial))
-        coupled = densities.any(axis=(2, 3)) & np.outer(*has_functions)
+        left, right = ([len(c.functions) > 0 for c in each.components] for each in (test, trial))
+        coupled = densities.any(axis=(2, 3)) & np.outer(left, right)
         if not coupled.any():
             return
         rows, columns = test.dofs[chunk], trial.dofs[chunk]
@@ -142,7 +142,7 @@ def space_of(basis: AbstractBasis) -> Space:
     return Space(functions, basis.element_dofs, basis.N)
 
 
-def given(field: DiscreteField) -> tuple[Space, Array]:
+def quadrature_data(field: DiscreteField) -> tuple[Space, Array]:
     """Values at the quadrature points, as the one function of a space, and its coefficient."""
     fields = field if isinstance(field, tuple) else (field,)
     dofs = np.zeros((1, fields[0].shape[-2]), dtype=np.int32)

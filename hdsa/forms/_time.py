@@ -17,7 +17,7 @@ from .._runtime import memory
 from .._runtime.errors import warn
 from .._runtime.rows import EPS
 from .._runtime.types import Array, Matrix, Numbers
-from ._control import Distributed, Parameters
+from ._control import FieldControl, ParameterControl
 from ._fixed import fixed_values, is_nodal
 from ._region import same_element
 
@@ -61,7 +61,7 @@ class Steps:
 
     def matrices(self, parts: Sequence[Blocks], *wanted: tuple[int, int]) -> list[Matrix]:
         """The same for second derivatives, or a Jacobian: by U or Z for rows and for columns."""
-        stacked = {pair: _diagonal([part.get(pair) for part in parts]) for pair in parts[-1]}
+        stacked = {pair: _block_diagonal([part.get(pair) for part in parts]) for pair in parts[-1]}
         totals = []
         for rows, columns in wanted:
             total = sp.csr_array((self.sizes[rows], self.sizes[columns]))
@@ -89,16 +89,16 @@ class TimeSteps(Steps):
         initial: object,
         steady_control: bool,
         basis: CellBasis,
-        control: Parameters | Distributed,
+        control: ParameterControl | FieldControl,
     ) -> None:
         self.times = checks.vector(times, "times")
-        self.lengths, m, n = _lengths(self.times), int(basis.N), control.size
+        self.lengths, m, n = _step_lengths(self.times), int(basis.N), control.size
         count, self.from_control = len(self.lengths), None
         memory.require(10 * count * m, "The number of steps in times", count)
         self._rounding = _rounding(times, "times", self.lengths)
         self.initial = np.zeros(m)
         if isinstance(initial, str):
-            self.from_control, steady_control = _as_state(initial, basis, control), True
+            self.from_control, steady_control = _control_to_state(initial, basis, control), True
         elif initial is not None:
             self.initial = _initial_state(initial, basis)
         self.control_times = None if steady_control else self.times
@@ -173,7 +173,7 @@ def _rounding(times: Numbers, name: str, lengths: Array) -> float:
     return rounding
 
 
-def _lengths(times: Array) -> Array:
+def _step_lengths(times: Array) -> Array:
     """Steps that differ only by the rounding of the times are made equal, to share factors."""
     lengths = np.diff(times)
     if not len(lengths) or lengths.min() <= 0:
@@ -231,7 +231,7 @@ def _initial_state(initial: Any, basis: CellBasis) -> Array:
     return fixed_values(basis, np.unique(basis.element_dofs), initial, "initial")
 
 
-def _as_state(initial: str, basis: CellBasis, control: Any) -> Matrix:
+def _control_to_state(initial: str, basis: CellBasis, control: Any) -> Matrix:
     """The matrix that makes a state of the control."""
     if initial != "control":
         raise ValueError(
@@ -247,7 +247,7 @@ def _as_state(initial: str, basis: CellBasis, control: Any) -> Matrix:
     return sp.eye_array(basis.N, format="csc")[:, control.dofs].tocsr()
 
 
-def _diagonal(blocks: list[Matrix]) -> Matrix:
+def _block_diagonal(blocks: list[Matrix]) -> Matrix:
     """CSR blocks of one shape along a diagonal. None is zero."""
     shape = blocks[-1].shape
     blocks = [sp.csr_array(shape) if block is None else block for block in blocks]

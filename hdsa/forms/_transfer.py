@@ -12,26 +12,26 @@ from .._inputs.sampling import tabulate
 from .._linalg.operators import DefiniteMatrix
 from .._runtime.errors import warn
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
-from ._control import Distributed
+from ._control import FieldControl
 from ._mesh import distinct_cells
-from ._mesh_checks import check_mesh, has_wrong_rule
-from ._overlap import GAP, Simplices, overlap
-from ._points import by_components, evaluation, inverse_map, locate
+from ._mesh_checks import check_mesh, has_faulty_wedge_quadrature
+from ._points import by_components, inverse_map, locate, probe_matrices
 from ._region import degree
 from ._space import Assembly
+from ._supermesh import CHORD_GAP, Simplices, supermesh
 
 POINTS = 20_000  # of quadrature, at once
 SLIVER = 1e-6  # of a simplex: less than this is outside the other mesh only by rounding
-KEPT = 0.02  # of the integral of a field's absolute value: a greater change draws a warning
+CONSERVATION = 0.02  # of the integral of a field's absolute value: a greater change draws a warning
 
 
-class Points(NamedTuple):
+class QuadraturePoints(NamedTuple):
     """Points of quadrature in groups. Each group lies in one cell of each mesh."""
 
     cells: tuple[Indices, Indices]  # of the source and of the target
     X: tuple[Array, Array]  # (dimension, groups, points), in their reference cells
     weights: Array  # (groups, points)
-    is_given: Mask  # (groups,): whether the source lives there, or is zero
+    in_support: Mask  # (groups,): whether the source lives there, or is zero
 
 
 def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: AbstractBasis) -> Array:
@@ -69,7 +69,7 @@ def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: Abstrac
     given = np.zeros((source_basis.N, columns.shape[1]))
     given[dofs] = columns
 
-    mass, mixed = _matrices(source, target)
+    mass, mixed = _mass_matrices(source, target)
     result, dofs = np.zeros((target_basis.N, given.shape[1])), target.dofs
     mass = DefiniteMatrix(mass[dofs][:, dofs], "The target's mass", True)
     result[dofs] = mass.solve(mixed[dofs] @ given)
@@ -79,11 +79,11 @@ def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: Abstrac
     return np.vstack(np.hsplit(result, steps)).reshape(-1, *array.shape[1:])
 
 
-def _field(basis: AbstractBasis, name: str) -> Distributed:
+def _field(basis: AbstractBasis, name: str) -> FieldControl:
     if not isinstance(basis, CellBasis | FacetBasis):
         raise TypeError(f"{name} must be a scikit-fem Basis or FacetBasis, but is {basis!r:.60}.")
     check_mesh(basis.mesh, name)
-    return Distributed(basis)
+    return FieldControl(basis)
 
 
 def _checked(values: Numbers, dofs: Indices, whole: int) -> Array:
@@ -106,7 +106,7 @@ def _checked(values: Numbers, dofs: Indices, whole: int) -> Array:
     return array
 
 
-def _is_everywhere(field: Distributed) -> bool:
+def _is_everywhere(field: FieldControl) -> bool:
     """Whether the field lives on all cells, or on the whole boundary."""
     mesh = field.basis.mesh
     if field.facets is None:
@@ -130,7 +130,7 @@ def _require_same_domain(source: Mesh, target: Mesh) -> None:
         x = np.hstack([mesh.doflocs[:, used], nodes[own].mean(axis=1)])
         own_sizes = np.r_[sizes[own][first % mesh.nelements], sizes[own]]
         cells, _, distances = locate(meshes[other], x)
-        allowed = GAP * np.minimum(np.maximum(own_sizes, sizes[other][cells]), smaller / 2)
+        allowed = CHORD_GAP * np.minimum(np.maximum(own_sizes, sizes[other][cells]), smaller / 2)
         if (distances > allowed).any():
             worst = np.argmax(distances / allowed)
             raise ValueError(
@@ -139,19 +139,20 @@ def _require_same_domain(source: Mesh, target: Mesh) -> None:
             )
 
 
-def _matrices(source: Distributed, target: Distributed) -> tuple[Matrix, Matrix]:
+def _mass_matrices(source: FieldControl, target: FieldControl) -> tuple[Matrix, Matrix]:
     """The integrals of the target's functions times its own, and times the source's.
 
     Both use the same points and weights, which is what keeps constants.
     """
     bases, size = (source.basis, target.basis), target.basis.N
     mass, mixed = Assembly(size, size), Assembly(size, source.basis.N)
-    for points in _quadrature(source, target):
+    for points in _supermesh_quadrature(source, target):
         trial, test = map(by_components, map(tabulate, bases, points.cells, points.X))
         columns, rows = (b.dofs.element_dofs.T[c] for b, c in zip(bases, points.cells, strict=True))
         weighted = test * points.weights[:, None, None]
         _add_products(mass, weighted, test, rows, rows)
-        _add_products(mixed, weighted * points.is_given[:, None, None, None], trial, rows, columns)
+        weighted[~points.in_support] = 0
+        _add_products(mixed, weighted, trial, rows, columns)
     M = mass.matrix()
     return (M + M.T) / 2, mixed.matrix()
 
@@ -163,25 +164,25 @@ def _add_products(total: Assembly, test: Array, trial: Array, i: Indices, j: Ind
     total.add_entries(np.add.reduceat(local, starts), i[starts, :, None], j[starts, None])
 
 
-def _quadrature(source: Distributed, target: Distributed) -> Iterator[Points]:
+def _supermesh_quadrature(source: FieldControl, target: FieldControl) -> Iterator[QuadraturePoints]:
     """Points in the intersections of the two meshes, and then in what these leave out."""
-    (first, is_given), (second, _) = _simplices(source, padded=True), _simplices(target, False)
+    (first, in_support), (second, _) = _simplices(source, padded=True), _simplices(target, False)
     both, count = (first, second), first.x.shape[1]
-    highest = degree(target.basis.elem)
-    rule, shares = _rule(second.x.shape[1] - 1, highest + max(highest, degree(source.basis.elem)))
+    test, trial = degree(target.basis.elem), degree(source.basis.elem)
+    rule, shares = _conical_rule(second.x.shape[1] - 1, test + max(test, trial))
     covered = [np.zeros(len(simplices.x)) for simplices in both]
-    for owners, corners, measures in overlap(first, second):
+    for owners, corners, measures in supermesh(first, second):
         for simplices, total, owner in zip(both, covered, owners, strict=True):
             np.add.at(total, owner, measures / simplices.measures[owner])
         order = np.lexsort((first.cells[owners[0]], second.cells[owners[1]]))
         for part in _batches(order, len(shares)):
             i, j = owners[:, part]
             old, new = np.dsplit(rule @ corners[part], [count])
-            yield Points(
+            yield QuadraturePoints(
                 (first.cells[i], second.cells[j]),
-                (_in_cell(first, i, old), _in_cell(second, j, new)),
+                (_reference_points(first, i, old), _reference_points(second, j, new)),
                 np.outer(measures[part], shares),
-                is_given[i],
+                in_support[i],
             )
     if source.facets is not None:
         if covered[1].min() < 1 / 2:
@@ -195,26 +196,26 @@ def _quadrature(source: Distributed, target: Distributed) -> Iterator[Points]:
         for cells, X, weights in slivers:
             if side:
                 cells, X = cells[::-1], X[::-1]
-            yield Points(cells, X, weights, np.isin(cells[0], first.cells[is_given]))
+            yield QuadraturePoints(cells, X, weights, np.isin(cells[0], first.cells[in_support]))
 
 
 def _in_slivers(
-    own: Simplices, other: Simplices, rest: Array, rule: Array, shares: Array
+    own: Simplices, other: Simplices, uncovered: Array, rule: Array, shares: Array
 ) -> Iterator[tuple[tuple[Indices, Indices], tuple[Array, Array], Array]]:
-    """Cells, points and weights for the share `rest` of each simplex, outside the other mesh.
+    """Cells, points and weights for the share `uncovered` of each simplex, outside the other mesh.
 
     Such slivers lie along a curved boundary. They count towards the other mesh's nearest cells.
     """
-    for part in _batches(np.flatnonzero(rest > SLIVER), len(shares)):
-        i, places = part.repeat(len(shares)), np.tile(rule, (len(part), 1))[:, None]
-        x = places @ own.x[i]
+    for part in _batches(np.flatnonzero(uncovered > SLIVER), len(shares)):
+        i, bary = (part.repeat(len(shares)), np.tile(rule, (len(part), 1))[:, None])
+        x = bary @ own.x[i]
         nearest, Y, _ = locate(other.basis.mesh, x[:, 0].T)
-        X = _in_cell(own, i, places), _corrected(other, nearest, Y[:, :, None], x)
-        weights = np.outer(rest[part] * own.measures[part], shares).reshape(-1, 1)
+        X = _reference_points(own, i, bary), _pulled_back(other, nearest, Y[:, :, None], x)
+        weights = np.outer(uncovered[part] * own.measures[part], shares).reshape(-1, 1)
         yield (own.cells[i], nearest), X, weights
 
 
-def _simplices(field: Distributed, padded: bool) -> tuple[Simplices, Mask]:
+def _simplices(field: FieldControl, padded: bool) -> tuple[Simplices, Mask]:
     """A field's elements, padded with the cells or boundary facets where it is zero, and a mask."""
     basis, mesh = field.basis, field.basis.mesh
     if field.facets is None:
@@ -231,7 +232,7 @@ def _batches(groups: Indices, points: int) -> list[Indices]:
     return [groups[start : start + length] for start in range(0, len(groups), length)]
 
 
-def _rule(dimension: int, order: int) -> tuple[Array, Array]:
+def _conical_rule(dimension: int, order: int) -> tuple[Array, Array]:
     """Barycentric points (points, corners) in a simplex, and positive weights that sum to one.
 
     It is a product of Gauss-Jacobi rules. Some of scikit-fem's rules have negative weights.
@@ -245,29 +246,31 @@ def _rule(dimension: int, order: int) -> tuple[Array, Array]:
     return points, weights
 
 
-def _in_cell(simplices: Simplices, i: Indices, places: Array) -> Array:
+def _reference_points(simplices: Simplices, i: Indices, bary: Array) -> Array:
     """The points of the reference cell that have these barycentric coordinates in simplices i."""
-    X = np.ascontiguousarray((places @ simplices.X[i]).transpose(2, 0, 1))
+    X = np.ascontiguousarray((bary @ simplices.X[i]).transpose(2, 0, 1))
     if simplices.is_affine or simplices.normals is not None:
         return X
-    return _corrected(simplices, simplices.cells[i], X, places @ simplices.x[i])
+    return _pulled_back(simplices, simplices.cells[i], X, bary @ simplices.x[i])
 
 
-def _corrected(simplices: Simplices, cells: Indices, X: Array, x: Array) -> Array:
+def _pulled_back(simplices: Simplices, cells: Indices, X: Array, x: Array) -> Array:
     """Newton's method from reference points X towards x, which may lie just outside the cells."""
     nodes = simplices.nodes[:, :, cells]
     nodes, x = nodes - nodes[:, :1], x - nodes[:, :1].T
     return inverse_map(simplices.basis.mesh, nodes, x, X, extrapolate=True)[0]
 
 
-def _compare_integrals(source: Distributed, given: Array, target: Distributed, got: Array) -> None:
-    if has_wrong_rule(source.basis) or has_wrong_rule(target.basis):
+def _compare_integrals(
+    source: FieldControl, given: Array, target: FieldControl, result: Array
+) -> None:
+    if has_faulty_wedge_quadrature(source.basis) or has_faulty_wedge_quadrature(target.basis):
         return  # The projection has its own rules, but this comparison would use theirs.
     before, scale = _integrals(source, given)
-    after, _ = _integrals(target, got)
+    after, _ = _integrals(target, result)
     scale = np.maximum(scale, SLIVER * scale.max(axis=0))  # a component may be zero
     change = (abs(after - before) / np.where(scale > 0, scale, 1)).max()
-    if change > KEPT:
+    if change > CONSERVATION:
         warn(
             f"transfer changes the integral of the field by {change:.1%} of that of its absolute "
             "value. The meshes of source_basis and target_basis do not quite cover the same "
@@ -276,8 +279,8 @@ def _compare_integrals(source: Distributed, given: Array, target: Distributed, g
         )
 
 
-def _integrals(field: Distributed, columns: Array) -> tuple[Array, Array]:
+def _integrals(field: FieldControl, columns: Array) -> tuple[Array, Array]:
     """(components, columns): the integrals of fields, and those of their absolute values."""
-    dx, matrices = field.basis.dx.ravel(), evaluation(field.basis, field.cells)
+    dx, matrices = field.basis.dx.ravel(), probe_matrices(field.basis, field.cells)
     absolute = [[abs(dx) @ abs(E @ column) for column in columns.T] for E in matrices]
     return np.array([dx @ E @ columns for E in matrices]), np.array(absolute)

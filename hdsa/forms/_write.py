@@ -63,7 +63,7 @@ class _Grid:
     def __init__(self, problem: Any) -> None:
         mesh = problem.state_basis.mesh
         self.cells, corners = distinct_cells(mesh), _corners(mesh)
-        self.points = _in_space(mesh.doflocs[:, : corners.max() + 1])
+        self.points = _as_3d(mesh.doflocs[:, : corners.max() + 1])
         kind, upright, mirrored = CELLS[mesh.dim(), corners.shape[1]]
         centre = mesh.refdom.p.mean(axis=1, keepdims=True)
         is_upright = problem.state_basis.mapping.detDF(centre) > 0
@@ -112,11 +112,11 @@ class _Fields:
 
     def at_vertices(self, vector: Array, index: int) -> Array:
         field, count = self.at_corners(vector)[index], _corners(self.mesh).max() + 1
-        return _in_space(_means(field, np.ones(self.vertices.shape), self.vertices, count))
+        return _as_3d(_means(field, np.ones(self.vertices.shape), self.vertices, count))
 
     def cell_means(self, vector: Array, index: int) -> Array:
         owners = np.broadcast_to(self.cells[:, None], self.dx.shape)
-        return _in_space(_means(self.inside(vector)[index], self.dx, owners, self.mesh.nelements))
+        return _as_3d(_means(self.inside(vector)[index], self.dx, owners, self.mesh.nelements))
 
 
 def _corners(mesh: Mesh) -> Indices:
@@ -147,7 +147,7 @@ def _means(field: Array, weights: Array, owners: Indices, count: int) -> Array:
     return (sums / np.where(totals > 0, totals, 1)).reshape(*field.shape[:-2], count)
 
 
-def _in_space(values: Array) -> Array:
+def _as_3d(values: Array) -> Array:
     """A row for each point. In any dimension, VTK's vectors have 3 components and its tensors 9."""
     *shape, count = values.shape
     if not shape:

@@ -8,13 +8,13 @@ import numpy as np
 from skfem import AbstractBasis, MeshHex, MeshLine, MeshQuad, MeshTet, MeshTri
 
 from .._runtime.types import Array, Indices, Mask
-from ._mesh import facet_corners, geometry, spanning_sides
+from ._mesh import edge_vectors, facet_corners, forward_map
 from ._points import pairs_in_balls
 
 ROUNDING = 1e-12  # in barycentric coordinates
-GAP = 1 / 3  # of an element's diameter: how far a chord may lie from the curved boundary
+CHORD_GAP = 1 / 3  # of an element's diameter: how far a chord may lie from the curved boundary
 PARALLEL = 0.5  # the least cosine between the normals of two facets that stand for each other
-BENT = 0.002  # of a cell's diameter: a cell whose nodes lie further off straight sides is divided
+CURVED = 0.002  # of a cell's diameter: a cell whose nodes lie further off straight sides is divided
 SHAPES = {(1, 2): MeshLine, (2, 3): MeshTri, (2, 4): MeshQuad, (3, 4): MeshTet, (3, 8): MeshHex}
 WEDGE = [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]  # as three tetrahedra
 
@@ -40,16 +40,17 @@ class Simplices:
         else:
             corners = mesh.refdom.p[:, facet_corners(mesh, cells, facets)]
             shape, origins = mesh.brefdom.p, corners[:, :, :1].transpose(1, 2, 0)
-            sides = spanning_sides(corners, mesh.dim() - 1).transpose(1, 2, 0)
-        levels, owners, X = self._is_bent(cells) * (4 - mesh.dim()), [], []
+            sides = edge_vectors(corners, mesh.dim() - 1).transpose(1, 2, 0)
+        levels, owners, X = self._is_curved(cells) * (4 - mesh.dim()), [], []
         for level in np.unique(levels):
             chosen = np.flatnonzero(levels == level)
-            parts = _divided(shape, level) if sides.shape[1] else np.zeros((1, 1, 0))
+            parts = _triangulated(shape, level) if sides.shape[1] else np.zeros((1, 1, 0))
             owners.append(chosen.repeat(len(parts)))
             X.append(np.concatenate(origins[chosen, None] + parts @ sides[chosen, None]))
         self.elements, self.X = np.concatenate(owners), np.concatenate(X)
         self.cells = cells[self.elements]
-        self.x, jacobians = geometry(mesh, self.nodes[:, :, self.cells], self.X.transpose(2, 0, 1))
+        nodes = self.nodes[:, :, self.cells]
+        self.x, jacobians = forward_map(mesh, nodes, self.X.transpose(2, 0, 1))
         changes = abs(jacobians - jacobians[:, :1]).max(axis=1)
         self.is_affine = bool((changes <= ROUNDING * abs(jacobians[:, 0]).max(1)[:, None]).all())
         self.measures, self.centres = _measures(self.x), self.x.mean(axis=1)
@@ -63,21 +64,21 @@ class Simplices:
             self.normals = (outward / np.linalg.norm(outward, axis=1, keepdims=True))[..., 0]
             self.is_outer = mesh.f2t[1, facets][self.elements] < 0
             extents = np.ptp(self.x if mesh.dim() > 1 else self.nodes.T[self.cells], axis=1)
-            self.gaps = GAP * np.linalg.norm(extents, axis=1)
+            self.gaps = CHORD_GAP * np.linalg.norm(extents, axis=1)
         self.lows = self.x.min(axis=1) - self.gaps[:, None]
         self.highs = self.x.max(axis=1) + self.gaps[:, None]
 
-    def _is_bent(self, cells: Indices) -> Mask:
+    def _is_curved(self, cells: Indices) -> Mask:
         mesh = self.basis.mesh
         nodes, count = self.nodes[:, :, cells], mesh.refdom.nnodes
         if nodes.shape[1] == count:
             return np.zeros(len(cells), bool)
         linear = SHAPES[mesh.refdom.p.shape]()
-        straight = geometry(linear, nodes[:, :count], mesh.elem.doflocs.T[:, None])[0]
-        return abs(straight - nodes.T).max(axis=(1, 2)) > BENT * np.ptp(nodes, axis=1).max(axis=0)
+        straight = forward_map(linear, nodes[:, :count], mesh.elem.doflocs.T[:, None])[0]
+        return abs(straight - nodes.T).max(axis=(1, 2)) > CURVED * np.ptp(nodes, axis=1).max(axis=0)
 
 
-class Pieces(NamedTuple):
+class Intersections(NamedTuple):
     """Simplices that lie in one simplex of each of two meshes."""
 
     owners: Indices  # (2, pieces): the simplex that holds each piece
@@ -85,20 +86,20 @@ class Pieces(NamedTuple):
     measures: Array
 
 
-def overlap(first: Simplices, second: Simplices) -> Iterator[Pieces]:
+def supermesh(first: Simplices, second: Simplices) -> Iterator[Intersections]:
     """The intersections, in batches. Facets may also be intersected with the cells of `first`."""
     batches = (
-        _intersections(first, second, pairs, cut) for pairs, cut in _neighbours(first, second)
+        _intersect(first, second, pairs, cut) for pairs, cut in _candidate_pairs(first, second)
     )
     if first.normals is None:
         yield from batches
     elif found := list(batches):
         owners, corners, measures = zip(*found, strict=True)
-        whole = Pieces(np.hstack(owners), np.concatenate(corners), np.concatenate(measures))
+        whole = Intersections(np.hstack(owners), np.concatenate(corners), np.concatenate(measures))
         yield _nearest(first, second, whole)
 
 
-def _divided(corners: Array, level: int) -> Array:
+def _triangulated(corners: Array, level: int) -> Array:
     """(simplices, corners, dimension): a reference cell, refined and divided into simplices."""
     if corners.shape not in SHAPES:
         return corners.T[WEDGE]
@@ -115,7 +116,7 @@ def _measures(x: Array) -> Array:
     return np.sqrt(abs(np.linalg.det(sides @ sides.mT))) / factorial(sides.shape[1])
 
 
-def _neighbours(first: Simplices, second: Simplices) -> Iterator[tuple[Indices, int]]:
+def _candidate_pairs(first: Simplices, second: Simplices) -> Iterator[tuple[Indices, int]]:
     """Batches of pairs whose boxes meet, and which mesh has the smaller simplex of each pair."""
     for side, (small, large) in enumerate([(first, second), (second, first)]):
         reach = large.radii + np.minimum(large.radii, small.radii.max()) + large.gaps
@@ -126,7 +127,7 @@ def _neighbours(first: Simplices, second: Simplices) -> Iterator[tuple[Indices, 
                 yield np.array([j, i] if side else [i, j])[:, meets], side
 
 
-def _intersections(first: Simplices, second: Simplices, pairs: Indices, side: int) -> Pieces:
+def _intersect(first: Simplices, second: Simplices, pairs: Indices, side: int) -> Intersections:
     """Cut one simplex of each pair by the sides of the other. That of a lower dimension is cut."""
     side = 1 if first.x.shape[1] > second.x.shape[1] else side
     cut, other = (second, first) if side else (first, second)
@@ -141,16 +142,16 @@ def _intersections(first: Simplices, second: Simplices, pairs: Indices, side: in
     if cut.normals is not None and other.normals is not None:
         # On a curved boundary the facets do not touch. Project one along its normal.
         axes = np.hstack([axes, cut.normals[i, None]])
-    places = ((cut.x[i] - origins) @ np.linalg.inv(axes))[..., : count - 1]
-    places = np.dstack([1 - places.sum(axis=2), places])
-    own = np.broadcast_to(np.eye(places.shape[1]), (len(i), places.shape[1], places.shape[1]))
-    corners, kept = np.dstack([places, own]), np.arange(len(i))
+    bary = ((cut.x[i] - origins) @ np.linalg.inv(axes))[..., : count - 1]
+    bary = np.dstack([1 - bary.sum(axis=2), bary])
+    own = np.broadcast_to(np.eye(bary.shape[1]), (len(i), bary.shape[1], bary.shape[1]))
+    corners, kept = np.dstack([bary, own]), np.arange(len(i))
     for column in range(count):
         corners, parents = _clipped(corners, column, count)
         kept = kept[parents]
-    shares = abs(np.linalg.det(corners[..., count:]))
+    fractions = abs(np.linalg.det(corners[..., count:]))
     corners = corners if side else np.roll(corners, -count, axis=2)
-    return Pieces(pairs[:, kept], corners, shares * cut.measures[i[kept]])
+    return Intersections(pairs[:, kept], corners, fractions * cut.measures[i[kept]])
 
 
 def _clipped(corners: Array, column: int, count: int) -> tuple[Array, Indices]:
@@ -178,9 +179,9 @@ def _clipped(corners: Array, column: int, count: int) -> tuple[Array, Indices]:
     return np.concatenate(done), np.concatenate(sources)
 
 
-def _nearest(first: Simplices, second: Simplices, pieces: Pieces) -> Pieces:
+def _nearest(first: Simplices, second: Simplices, intersections: Intersections) -> Intersections:
     """The pieces of facets that lie close. Of two sheets that cover a facet, the nearer stays."""
-    owners, corners, measures = pieces
+    owners, corners, measures = intersections
     middles = np.hsplit(corners.mean(axis=1, keepdims=True).mT, 2)
     x = [(m.mT @ s.x[i])[:, 0] for m, s, i in zip(middles, (first, second), owners, strict=True)]
     distances = np.linalg.norm(x[0] - x[1], axis=1)
@@ -188,8 +189,8 @@ def _nearest(first: Simplices, second: Simplices, pieces: Pieces) -> Pieces:
     for simplices, owner in zip((first, second), owners, strict=True):
         order = np.lexsort((distances, owner))
         owner = owner[order]
-        shares = (is_kept * measures)[order] / simplices.measures[owner]
-        totals = np.bincount(owner, shares)
-        covered = np.cumsum(shares) - (np.cumsum(totals) - totals)[owner]
-        is_kept[order] &= (totals[owner] < 1.25) | (covered - shares / 2 < 1)
-    return Pieces(owners[:, is_kept], corners[is_kept], measures[is_kept])
+        fractions = (is_kept * measures)[order] / simplices.measures[owner]
+        totals = np.bincount(owner, fractions)
+        covered = np.cumsum(fractions) - (np.cumsum(totals) - totals)[owner]
+        is_kept[order] &= (totals[owner] < 1.25) | (covered - fractions / 2 < 1)
+    return Intersections(owners[:, is_kept], corners[is_kept], measures[is_kept])
