@@ -135,8 +135,8 @@ def test_a_preconditioner_is_used(form):
     )  # fmt: skip
     calls.clear()
     assert_allclose(sensitivity.control_change(toy.g), -np.linalg.solve(toy.H, toy.C @ toy.g))
-    # One step of CG on noise, one on the right-hand side, and one product to check the residual.
-    assert len(calls) == 3
+    # CG takes one step, and checking it at most two products. Unpreconditioned, it takes dozens.
+    assert len(calls) <= 3
 
 
 @pytest.mark.parametrize("name", MATRICES)
@@ -211,11 +211,13 @@ def test_callback_that_goes_bad_later(toy):
         values(toy, H=H)
 
 
-def test_cg_that_does_not_converge_says_so():
-    eye, ones, spread = sp.eye_array(300), np.ones(300), np.logspace(0, 14, 300)
-    sensitivity = hdsa.Sensitivity(ones, eye, eye, ones, eye, lambda v: spread * v)
+def test_cg_that_does_not_converge_says_so(monkeypatch):
+    eye, ones, diagonal = sp.eye_array(300), np.ones(300), np.logspace(0, 14, 300)
+    arguments = ones, eye, eye, ones, eye, lambda v: diagonal * v
+    assert_allclose(hdsa.Sensitivity(*arguments).control_change(ones), -1 / diagonal)
+    monkeypatch.setattr("hdsa._linalg.krylov.most_steps", lambda size: 20)
     with pytest.raises(hdsa.ConvergenceError, match="CG on reduced_hessian"):
-        sensitivity.control_change(ones)
+        hdsa.Sensitivity(*arguments).control_change(ones)
 
 
 @pytest.mark.parametrize(

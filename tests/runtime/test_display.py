@@ -188,12 +188,13 @@ def test_an_executed_notebook_has_no_trace_of_progress(kernel):
     assert [output.get("text") for output in outputs] == ["done\n"]
 
 
-def test_reprs_are_one_line_with_the_sizes(convection):
+def test_reprs_begin_with_a_short_line_of_sizes(convection):
     problem, optimum = convection
     sensitivity, weights = optimum.sensitivity(), problem.weights(optimum)
     modes = hdsa.gsvd(sensitivity, weights, 2, rng=0)
     update = hdsa.update(
         sensitivity, weights, optimum.control, optimum.state, problem.state_mass, 1
     )
-    for text in map(repr, [problem, optimum, sensitivity, weights, modes, update]):
+    first_line = repr(update).splitlines()[0]  # a caveat on its samples follows
+    for text in [*map(repr, [problem, optimum, sensitivity, weights, modes]), first_line]:
         assert "625 controls" in text and len(text) < 90
