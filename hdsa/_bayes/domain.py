@@ -1,6 +1,6 @@
-"""Where a discrepancy lives: the state's matrices and fields, given or taken from a problem."""
+"""The space of states in which a discrepancy lives: its matrices, components and constants."""
 
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -8,34 +8,17 @@ from .._inputs import checks
 from .._inputs.distributed import adopted, as_sparse
 from .._linalg.operators import DefiniteMatrix
 from .._linalg.sharing import are_equal
+from .._optimizer import structure
+from .._optimizer.layout import Layout
 from .._optimizer.reduced import Linearization
 from .._runtime import rows
 from .._runtime.errors import warn
-from .._runtime.rows import probes
-from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
+from .._runtime.types import Array, Mask, Matrix, Numbers
 from .fields import Fields, sums
+from .gauge import Gauge
 
 BOUNDARY_ROWS = 1 / 3  # more rows of K than this that miss K 1 = 0 are no mere boundary layer
-ALONE = 1e-10  # of its row; an equation whose other terms are smaller only fixes its unknown
-LONG = 1e8  # a stiffness this far above the mass leaves only constants
-NOT_GIVEN: Any = object()  # where None has a meaning of its own
-MEANINGS = {
-    "state_mass": "the integrals of u v",
-    "state_stiffness": "the integrals of grad u . grad v, or None if the state has no extent",
-    "control_stiffness": "the integrals of grad z . grad z, or None for scalar controls",
-}
-
-
-def attribute(problem: object, name: str) -> Any:
-    """An optional attribute of a problem, now that it is needed."""
-    if problem is None:
-        raise TypeError(f"Pass {name}, {MEANINGS[name]}. Or pass an Optimum, which knows it.")
-    if not hasattr(problem, name):
-        raise ValueError(
-            f"The optimum's problem, a {type(problem).__name__}, has no attribute {name}: "
-            f"{MEANINGS[name]}. Give it one, or pass {name} here."
-        )
-    return getattr(problem, name)
+LONG = 1e8  # smoothing with a stiffness this far above the mass leaves only constants
 
 
 class Domain:
@@ -44,107 +27,104 @@ class Domain:
     Attributes
     ----------
     whole_mass : DefiniteMatrix
-        Of all steps together.
-    mass, stiffness, fields, volumes
+        The mass matrix of all steps together.
+    mass, stiffness, fields, volumes, gauge
     steps : (N,) or None
-        Their lengths.
+        The lengths of the time steps.
     free, unused : bool arrays
-        The unknowns that may be in error, and those that no cell has.
+        The unknowns that may have a discrepancy, and those that no cell uses.
     """
 
     def __init__(
         self,
-        m: int,
+        layout: Layout,
         M: object,
         K: object,
-        fixed: Numbers | None,
-        volume: Numbers | None,
-        problem: object,
+        fixed: Numbers | None = None,
+        volume: Numbers | None = None,
+        at: Linearization | None = None,
     ) -> None:
+        m, self.steps, self.layout = layout.size, layout.steps, layout
         M = symmetric(M, "state_mass", m)
         self.whole_mass = self.mass = DefiniteMatrix(M, "state_mass", solves=False)
         self.has_extent = K is not None
         self.stiffness = 0 * M if K is None else stiffness(K, "state_stiffness", m)
-        shares, groups = getattr(problem, "state_volumes", None), None
-        if shares is not None and not are_equal(M, adopted(attribute(problem, "state_mass"))):
-            shares = None
-        if hasattr(problem, "state_fields"):
-            groups = checks.vector(problem.state_fields, "state_fields", m).astype(int)
-        is_fixed = checks.selection(fixed, "fixed", m)
-        self.steps = _steps(problem, m)
+        shares, is_fixed = layout.volumes, checks.selection(fixed, "fixed", m)
+        if shares is not None and not are_equal(M, adopted(layout.matrix("state_mass"))):
+            shares = None  # they belong to the problem's own mass matrix
+        first = slice(m if self.steps is None else m // len(self.steps))
         if self.steps is not None:
-            first, length = slice(m // len(self.steps)), self.steps[0]
+            length = self.steps[0]
             self.mass = DefiniteMatrix(M[first, first] / length, "state_mass", solves=False)
             self.stiffness = self.stiffness[first, first] / length
             is_fixed = _in_every_step(is_fixed.reshape(len(self.steps), -1))
             shares = None if shares is None else shares[first] / length
-            groups = None if groups is None else groups[first]
-        self.knows_mesh = shares is not None
+        self._knows_mesh = shares is not None
         self.unused = np.zeros(len(is_fixed), bool) if shares is None else shares == 0
-        self.fields = Fields(
-            self.mass.matrix,
-            self.stiffness,
-            self.unused,
-            groups,
-            getattr(problem, "state_components", None),
+
+        fields = None if layout.fields is None else layout.fields[first]
+        labels, self.is_uncoupled = structure.components(
+            self.mass.matrix, self.stiffness, self.unused, fields
         )
-        self.keys = getattr(problem, "state_keys", None)
-        self.free = ~(is_fixed | self.unused)
+        if layout.components is not None:
+            labels = layout.components[first]
+        self.fields = Fields(labels, fields)
+        self.gauge = Gauge(self, is_fixed & ~self.unused, at)
+        self.free = ~((is_fixed & ~self.gauge.pins) | self.unused)
         if not rows.some(self.free):
             raise ValueError("fixed holds every unknown, so no discrepancy is left.")
         self.volumes = self._volumes(volume, shares)
 
     def _volumes(self, volume: Numbers | None, shares: Array | None) -> Array:
-        """The volume of each field."""
-        fields, ones = self.fields, np.ones(self.mass.size)
+        """The volume that each component covers."""
+        sums, ones = self.fields.sums, np.ones(self.mass.size)
         if volume is not None:
-            return fields.sums(fields.broadcast(volume, "volume")) / fields.sums(ones)
+            return sums(self.fields.broadcast(volume, "volume")) / sums(ones)
         if shares is not None:
-            return fields.sums(shares)
-        if (fields.sums(ones * self._tilts(ones)) > BOUNDARY_ROWS * fields.sums(ones)).any():
+            return sums(shares)
+        if (sums(ones * self._has_slope(ones)) > BOUNDARY_ROWS * sums(ones)).any():
             warn(
                 "Coefficients that are all 1 make no constant function, by state_stiffness. So the "
                 "sum of state_mass is not the domain's volume, and size comes out wrong. Pass "
                 "volume.",
                 UserWarning,
             )
-        return fields.sums(self.mass.matrix @ ones)
+        return sums(self.mass.matrix @ ones)
 
-    def _tilts(self, u: Array) -> Mask:
+    def _has_slope(self, u: Array) -> Mask:
         return abs(self.stiffness @ u) > checks.ROUNDING * (abs(self.stiffness) @ abs(u))
 
+    @cached_property
+    def constants(self) -> Array:
+        """Columns whose parts in each component span the constant functions of that component.
+
+        For nodal elements all coefficients are 1. For others, such as Raviart-Thomas elements,
+        they are the L2 projections of the unit vectors.
+        """
+        M, K, ones = self.mass.matrix, self.stiffness, np.ones((self.mass.size, 1))
+        if self._knows_mesh and (integrals := self.layout.basis_integrals()) is not None:
+            ones = 1.0 * np.transpose([self.fields.sums(abs(c)) > 0 for c in integrals.T])
+            ones = ones[self.fields.labels] * ~self.unused[:, None]
+            if rows.some(abs(M @ ones - integrals) > checks.ROUNDING * (abs(M) @ ones)):
+                ones = self.mass.solve(integrals)
+        elif self._knows_mesh and rows.some(self._has_slope(ones)):
+            factor = LONG * rows.total(M.diagonal().sum()) / rows.total(K.diagonal().sum())
+            ones = DefiniteMatrix(M + factor * K, "state_stiffness", True).solve(M @ ones)
+        return ones * ~self.unused[:, None]
+
     def repeated(self, values: Matrix) -> Matrix:
-        """One step's values, for all steps."""
+        """Repeat the values of one time step for all steps."""
         return values if self.steps is None else np.tile(values, len(self.steps))
 
     def less_mean(self, u: Array) -> Array:
-        """A state, less the mean of each component."""
-        M, K, one = self.mass.matrix, self.stiffness, np.ones(self.mass.size)
-        if self.knows_mesh and rows.some(self._tilts(one)):  # the elements are not nodal
-            factor = LONG * rows.total(M.diagonal().sum()) / rows.total(K.diagonal().sum())
-            one = DefiniteMatrix(M + factor * K, "state_stiffness", True).solve(M @ one[:, None])
-        one, labels = self.repeated(one.ravel() * ~self.unused), self.repeated(self.fields.labels)
-        weights = self.whole_mass.matrix @ one
-        means = sums(labels, weights * u) / sums(labels, weights * one)
-        return u - means[labels] * one
-
-
-def held_by_the_equation(at: Linearization, K: Matrix, problem: object) -> Indices:
-    """The unknowns of a mesh that always have an equation to themselves: Dirichlet conditions."""
-    if K is None:
-        return np.zeros(0, int)
-    own, K, ones = (
-        abs(at.c_u.diagonal()),
-        abs(symmetric(K, "state_stiffness", len(at.u))),
-        np.ones(len(at.u)),
-    )
-    is_alone = abs(at.c_u) @ ones <= (1 + ALONE) * own
-    effect = abs(at.tangent(at.scaling * probes(len(at.z)))[:, 0])
-    has_neighbours = K @ ones > K.diagonal()
-    is_held = is_alone & has_neighbours & (effect <= ALONE * rows.largest(effect))
-    if (steps := _steps(problem, len(at.u))) is not None:
-        is_held = np.tile(is_held.reshape(len(steps), -1).all(axis=0), len(steps))
-    return np.flatnonzero(is_held)
+        """Subtract from a state the mean of each component, over space and time."""
+        u, labels = self.gauge.project(u[:, None])[:, 0], self.repeated(self.fields.labels)
+        for constant in map(self.repeated, self.constants.T):
+            weights = self.whole_mass.matrix @ constant
+            squares = sums(labels, weights * constant)
+            means = sums(labels, weights * u) / np.where(squares > 0, squares, 1)
+            u = u - means[labels] * constant
+        return u
 
 
 def _in_every_step(is_fixed: Mask) -> Mask:
@@ -161,19 +141,6 @@ def _in_every_step(is_fixed: Mask) -> Mask:
             "the same in space at all times. List only the unknowns that are fixed in every step."
         )
     return is_fixed[0]
-
-
-def _steps(problem: object, m: int) -> Array | None:
-    times = getattr(problem, "times", None)
-    if times is None:
-        return None
-    steps = np.diff(checks.vector(times, "The times of the problem"))
-    if not len(steps) or m % len(steps) or steps.min() <= 0:
-        raise ValueError(
-            f"The times of the problem must increase from t_0, with one more of them than its {m} "
-            f"states have steps, but are {times!r:.60}."
-        )
-    return steps
 
 
 def symmetric(value: object, name: str, size: int) -> Matrix:

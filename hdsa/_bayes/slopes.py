@@ -1,4 +1,4 @@
-"""Two guesses at Gamma^-1, which says how fast a discrepancy changes with the control."""
+"""Two priors for Gamma^-1, which says how fast a discrepancy changes with the control."""
 
 import numpy as np
 
@@ -7,11 +7,12 @@ from .._linalg.operators import Definite, DefiniteMatrix
 from .._optimizer.reduced import Linearization
 from .._runtime import rows
 from .._runtime.rows import as_divisor, column_dots, probes
-from .._runtime.types import Array, Indices, Matrix, OperatorLike
+from .._runtime.types import Array, Matrix, OperatorLike
+from .domain import Domain
 from .fields import sums
 
-RIDGE = 1e-14  # of the largest eigenvalue: definite on paper, and too little to change a result
-ABSENT = 1e-6  # of its answer to noise: a field this small is zero by symmetry, and has no scale
+RIDGE = 1e-14  # of the largest eigenvalue: it makes Gamma^-1 definite, and changes no result
+ABSENT = 1e-6  # of its response to a random control: a smaller field is zero by symmetry
 
 
 class ThroughState(Definite):
@@ -19,35 +20,26 @@ class ThroughState(Definite):
 
     That is Gamma^-1 = S' W S, where W is the mass matrix, divided in each field by the square of
     that field's scale, and by the number of fields. The scale is the largest of three norms: of
-    the state less its mean, of the control's effect on it, and of the discrepancy. None follows a
-    unit, its zero, or the mesh.
-
-    Parameters
-    ----------
-    mass : Definite
-        Of the state.
-    fields : (m,) int
-        The field of each unknown. The components of a vector share one.
-    variation, sizes : (m,)
-        The state less its mean, and a typical discrepancy.
+    the state less its mean, of the control's effect on it, and of the discrepancy. None depends on
+    the mesh, or on the zero of a unit. `sizes` is a typical discrepancy in one time step.
     """
 
     calls_user = False
     model_products = ("S", "S'")
 
-    def __init__(
-        self, at: Linearization, mass: Definite, fields: Indices, variation: Array, sizes: Array
-    ) -> None:
-        self.at, self.mass, self.ridge = at, mass, np.zeros((len(at.z), 1))
+    def __init__(self, at: Linearization, domain: Domain, sizes: Array) -> None:
+        self.at, self.mass, self.gauge = at, domain.whole_mass, domain.gauge
+        self.ridge, fields = np.zeros((len(at.z), 1)), domain.repeated(domain.fields.groups)
 
         def squares(x: Array) -> Array:
-            return sums(fields, x * mass.apply(x[:, None])[:, 0])
+            return sums(fields, x * self.mass.apply(x[:, None])[:, 0])
 
-        # How far the control is from where the regularization wants it.
+        # The move from the minimizer of the regularization to the control.
         R = at.regularizer
         move = np.zeros((len(at.z), 1)) if R is None else R.solve(at.J_z[:, None])
-        effect, noise = at.tangent(np.hstack([move, abs(move) * probes(len(move))])).T
-        scales = np.max([squares(x) for x in (variation, effect, sizes)], axis=0)
+        effect, noise = self._tangent(np.hstack([move, abs(move) * probes(len(move))])).T
+        candidates = domain.less_mean(at.u), effect, domain.repeated(sizes)
+        scales = np.max([squares(x) for x in candidates], axis=0)
         is_present = scales > ABSENT**2 * squares(noise)
         weights = is_present / np.where(is_present, scales * is_present.sum(), 1)
         self.roots = np.sqrt(weights)[fields, None]
@@ -59,12 +51,17 @@ class ThroughState(Definite):
         super().__init__(self.apply, "control_precision", at.scaling / np.sqrt(as_divisor(largest)))
         self.ridge = RIDGE / self.scaling**2 * (1 if largest > 0 else RIDGE)
 
+    def _tangent(self, X: Array) -> Array:
+        return self.gauge.project(self.at.tangent(X))
+
+    def _cotangent(self, Y: Array) -> Array:
+        return self.at.cotangent(self.gauge.project_dual(self.roots * Y))
+
     def apply(self, X: Array) -> Array:
-        weighted = self.roots * self.mass.apply(self.roots * self.at.tangent(X))
-        return self.at.cotangent(weighted) + self.ridge * X
+        return self._cotangent(self.mass.apply(self.roots * self._tangent(X))) + self.ridge * X
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        return self.at.cotangent(self.roots * self.mass.draw(count, rng))
+        return self._cotangent(self.mass.draw(count, rng))
 
 
 def by_reach(M_z: Definite, smoothing: Matrix, reaches: Array) -> OperatorLike | Definite:
@@ -81,7 +78,7 @@ def by_reach(M_z: Definite, smoothing: Matrix, reaches: Array) -> OperatorLike |
 
 
 class _SmoothedMass(Definite):
-    """M E^-1 M E^-1 M."""
+    """M E^-1 M E^-1 M: the squared norm of a move after the smoothing E^-1 M."""
 
     calls_user = False
 

@@ -1,4 +1,4 @@
-"""Beyond the paper: weights from a size and a length, in the user's units."""
+"""Beyond the paper: a Matérn (bi-Laplacian) prior from a size and a length in the user's units."""
 
 from typing import Any
 
@@ -6,7 +6,10 @@ import numpy as np
 
 from .._inputs import checks
 from .._linalg.operators import Definite
+from .._optimizer import structure
+from .._optimizer.layout import Layout
 from .._optimizer.optimum import Optimum, OptimumSensitivity, linearization_of
+from .._optimizer.reduced import Linearization
 from .._runtime import rows
 from .._runtime.collective import collective
 from .._runtime.errors import warn
@@ -14,11 +17,11 @@ from .._runtime.threads import limited
 from .._runtime.types import Array, Mask, Matrix, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
-from .domain import NOT_GIVEN, Domain, attribute, held_by_the_equation, stiffness
-from .fields import Fields
+from .domain import Domain, stiffness, symmetric
 from .slopes import ThroughState, by_reach
 from .values import Run, SmoothWeight, WeightInTime
 
+NOT_GIVEN: Any = object()  # the default of an argument for which None has a meaning
 CONTROL_SHARE = 0.2  # of length; at the whole length, a second run can make an update worse
 
 
@@ -59,7 +62,8 @@ def smooth_weights(
         `duration` is read off it.
     fixed : indices or (m,) bool, optional
         The unknowns where the model is right, such as those with a Dirichlet condition. In time,
-        they must be the same in every step.
+        they must be the same in every step. One that only pins a constant which the objective
+        cannot see, as a pressure's, is left free. That field's `size` is taken about its mean.
     reach : number or (n,), optional
         When the control moves smoothly by this much, in the norm of M_z, the discrepancy changes by
         its own size. Scalar controls may have one each. With a Sensitivity the default is the norm
@@ -82,35 +86,39 @@ def smooth_weights(
 
         L^-1 = c E^-1 M E^-1,      Gamma^-1 = M_z E_z^-1 M_z E_z^-1 M_z / reach^2,
 
-    and c is such that draws of covariance L^-1 have the mean square size^2. With one E^-1 only, as
-    in the paper, that mean square would grow without bound in two and three dimensions. In time,
-    L^-1 is the Kronecker product of two such operators.
+    and c is such that draws of covariance L^-1 have the mean square size^2. This is a bi-Laplacian
+    prior, whose draws are Matérn fields (Lindgren, Rue and Lindström 2011, J. R. Stat. Soc. B 73).
+    With one E^-1 only, as in the paper, their mean square would grow without bound under mesh
+    refinement in two and three dimensions. In time, L^-1 is the Kronecker product of two such.
 
     An Optimum has a better guess for Gamma^-1: the discrepancy changes by its own size when the
     state changes by its own variation. That is the mean over the fields f of
     S' M_f S / variation_f^2. It follows no unit, zero or mesh, and takes two solves a product.
     """
-    rng, problem = checks.generator(rng), None
+    rng, is_optimum = checks.generator(rng), isinstance(sensitivity, Optimum)
     if isinstance(sensitivity, Optimum):
-        at = linearization_of(sensitivity)
-        z, M_z, m, problem = at.z, at.problem.mass, len(at.u), at.problem.problem
+        at: Linearization | None = linearization_of(sensitivity)
     else:
         checks.require_type(sensitivity, "sensitivity", Sensitivity, "an hdsa.Optimum or ")
+        at = sensitivity.at if isinstance(sensitivity, OptimumSensitivity) else None
+    if at is not None:
+        z, M_z, m, layout = at.z, at.problem.mass, len(at.u), at.problem.layout
+    elif isinstance(sensitivity, Sensitivity):
         z, M_z, m = sensitivity.control, sensitivity.control_mass, sensitivity.shape[0]
-    M = attribute(problem, "state_mass") if state_mass is None else state_mass
-    K: Any = state_stiffness
-    K = attribute(problem, "state_stiffness") if K is NOT_GIVEN else K
-    if problem is not None and fixed is None:
-        fixed = problem.fixed if hasattr(problem, "fixed") else held_by_the_equation(at, K, problem)
-    known = problem
-    if isinstance(sensitivity, OptimumSensitivity) and hasattr(
-        sensitivity.problem, "state_volumes"
-    ):
-        known = sensitivity.problem
-    domain = Domain(m, M, K, fixed, volume, known)
+    # Only an Optimum supplies defaults. A Sensitivity comes with its caller's matrices, which are
+    # taken to cover space and time together unless its problem knows its mesh.
+    defaults = layout if is_optimum else Layout(None, m)
+    if at is None or (layout.declares("times") and layout.volumes is None):
+        layout = defaults
+    M = defaults.matrix("state_mass") if state_mass is None else state_mass
+    K = defaults.matrix("state_stiffness") if state_stiffness is NOT_GIVEN else state_stiffness
+    fixed = defaults.fixed if fixed is None else fixed
+    if at is not None and is_optimum and fixed is None and K is not None:
+        fixed = structure.dirichlet_unknowns(at, symmetric(K, "state_stiffness", m), layout)
+    domain = Domain(layout, M, K, fixed, volume, at)
     run = None if like is None else Run(checks.columns(like, "like", m), domain)
     free = domain.free
-    if problem is not None and run is not None and size is None and run.squares.any():
+    if is_optimum and run is not None and size is None and run.squares.any():
         free = free & ~run.is_zero  # the run shows the model to be right there
     sizes, lengths = _sizes(size, run, domain, free), _lengths(length, run, domain, free)
     duration = _duration(duration, run, domain)
@@ -118,14 +126,12 @@ def smooth_weights(
     with limited(None):
         precision: OperatorLike | Definite
         K_z = None if control_stiffness is NOT_GIVEN else control_stiffness
-        if problem is not None and reach is K_z is control_length is None:
-            groups, typical = domain.repeated(domain.fields.groups), domain.repeated(sizes * free)
-            precision = ThroughState(at, domain.whole_mass, groups, domain.less_mean(at.u), typical)
+        if at is not None and is_optimum and reach is K_z is control_length is None:
+            precision = ThroughState(at, domain, sizes * free)
         else:
-            if problem is not None and control_stiffness is NOT_GIVEN:
-                K_z = attribute(problem, "control_stiffness")
-            elif K_z is None:
-                K_z = getattr(problem, "control_stiffness", None)
+            is_needed = is_optimum and control_stiffness is NOT_GIVEN
+            if K_z is None and (is_needed or defaults.declares("control_stiffness")):
+                K_z = defaults.matrix("control_stiffness")
             smoothing = _control_smoothing(K_z, control_length, lengths, len(z))
             precision = by_reach(M_z, smoothing, _reaches(reach, z, M_z))
         L = SmoothWeight(domain, sizes, lengths, free, rng)
@@ -153,7 +159,7 @@ def _lengths(length: Numbers | None, run: Run | None, domain: Domain, free: Mask
     else:
         raise ValueError("Pass length, the distance over which the model's error varies, or like.")
     if domain.has_extent:
-        _warn_if_loose(domain.fields.is_loose & free & (lengths > 0), "state_stiffness", "length")
+        _warn_if_uncoupled(domain.is_uncoupled & free & (lengths > 0), "state_stiffness", "length")
     return lengths
 
 
@@ -169,12 +175,12 @@ def _duration(duration: float | None, run: Run | None, domain: Domain) -> float:
     return run.duration(domain.steps)
 
 
-def _warn_if_loose(is_loose: Mask, stiffness: str, length: str) -> None:
-    if is_loose.any():
+def _warn_if_uncoupled(is_uncoupled: Mask, stiffness: str, length: str) -> None:
+    if is_uncoupled.any():
         warn(
             f"{stiffness} does not couple neighbouring cells in the field of unknown "
-            f"{is_loose.argmax()}, so {length} cannot smooth it and the risk follows the mesh. For "
-            "a discontinuous field, add the jumps between cells to it, as WeakForm does.",
+            f"{is_uncoupled.argmax()}, so {length} cannot smooth it and the risk follows the "
+            "mesh. For a discontinuous field, add the jumps between cells to it, as WeakForm does.",
             UserWarning,
         )
 
@@ -207,5 +213,5 @@ def _control_smoothing(K_z: Numbers | None, length: float | None, lengths: Array
     length = checks.positive(length, "control_length", or_zero=True)
     K = stiffness(K_z, "control_stiffness", n)
     if length > 0:
-        _warn_if_loose(Fields(K, K).is_loose, "control_stiffness", "control_length")
+        _warn_if_uncoupled(structure.components(K, K)[1], "control_stiffness", "control_length")
     return length**2 * K

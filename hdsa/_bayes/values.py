@@ -1,4 +1,4 @@
-"""L, the weight of a discrepancy's value, from its size and from how smooth it is."""
+"""L, the precision of the prior on a discrepancy's value: a Matérn field in space and time."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from .._inputs.distributed import plus_diagonal, scaled
 from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.squared import Squared
+from .._optimizer.layout import Layout
 from .._runtime.types import Array, Mask, Matrix, Product
 from .domain import Domain
 
@@ -14,11 +15,11 @@ CONSTANT = 1e-9  # a run whose d'Kd is this small beside the terms of that sum h
 
 
 class Run:
-    """The size and the length of each field of a measured discrepancy D, and its duration."""
+    """The size and the length of each component of measured discrepancies D, and a duration."""
 
     def __init__(self, D: Array, domain: Domain) -> None:
         self.domain, self.fields = domain, domain.fields
-        self.D = D = D * ~domain.repeated(domain.unused)[:, None]
+        self.D = D = domain.gauge.project(D * ~domain.repeated(domain.unused)[:, None])
         if domain.steps is not None:  # each step counts as a run
             self.D = D.reshape(len(domain.steps), -1, D.shape[1])
             D = np.hstack(self.D * np.sqrt(domain.steps / domain.steps.mean())[:, None, None])
@@ -43,7 +44,7 @@ class Run:
         return np.sqrt(self.squares / np.where(is_flat, np.inf, self.slopes))[self.fields.labels]
 
     def duration(self, steps: Array) -> float:
-        """At most the whole time, and the same for all fields."""
+        """The time over which D varies. It is common to all fields, and at most the whole."""
         if len(steps) == 1 or not self.squares.any():
             return float(steps.sum())
         changes = np.diff(self.D, axis=0) / np.sqrt(steps[1:] * steps[1:].mean())[:, None, None]
@@ -64,32 +65,40 @@ class Run:
 
 
 class SmoothWeight(Squared):
-    """L = E N^-1 E, with E = M + length^2 K. N is M, scaled to give each field its size."""
+    """The bi-Laplacian precision L = E N^-1 E, with E = M + length^2 K.
+
+    Its draws solve (1 - length^2 Laplace) x = white noise, and so are Matérn fields (Lindgren, Rue
+    and Lindström 2011, J. R. Stat. Soc. B 73). N is M, scaled to give each component its size.
+    """
 
     def __init__(
         self, domain: Domain, sizes: Array, lengths: Array, free: Mask, rng: np.random.Generator
     ) -> None:
-        M, fields = domain.mass.matrix, domain.fields
+        M, fields, gauge = domain.mass.matrix, domain.fields, domain.gauge
 
-        def uncoupled(A: Matrix) -> Matrix:  # the fixed unknowns from the others
+        def uncoupled(A: Matrix) -> Matrix:  # no entry joins a fixed unknown to another
             return plus_diagonal(scaled(A, free.astype(float)), A.diagonal() * ~free)
 
         def N(factors: Array) -> DefiniteMatrix:
             matrix = scaled(uncoupled(M), np.where(free, factors, ON_FIXED * factors))
             return DefiniteMatrix(matrix, "state_mass", solves=False)
 
+        def covariance(X: Array) -> Array:
+            return gauge.project(self.solve(gauge.project_dual(X)))
+
         E = uncoupled(M + scaled(domain.stiffness, lengths))
         super().__init__(E, N(sizes))
         wanted = fields.sums(sizes * (M @ sizes))
         wanted *= domain.volumes / fields.sums(M @ np.ones(len(free)))  # 1 for nodal elements
-        found = fields.mean_squares(self.solve, domain.mass, rng, domain.keys)
+        keys = None if domain.layout.keys is None else domain.layout.keys[: len(free)]
+        found = fields.mean_squares(covariance, domain.mass, rng, keys)
         can_move = fields.sums(free.astype(float)) > 0
         factors = np.sqrt(wanted / np.where(can_move, found, wanted))
         self.rescale(N(sizes * factors[fields.labels]))
 
 
 class WeightInTime(Definite):
-    """The Kronecker product of a weight in time and one in space. Errors start from zero."""
+    """The Kronecker product of precisions in time and in space. Draws are zero at t_0."""
 
     calls_user = False
 
@@ -100,7 +109,7 @@ class WeightInTime(Definite):
         steps, count = domain.steps, len(domain.steps)
         change = sp.eye_array(count) - sp.eye_array(count, k=-1)
         K = change.T @ sp.diags_array(1 / steps) @ change
-        line = Domain(count, sp.diags_array(steps), K, None, steps.sum(), None)
+        line = Domain(Layout(None, count), sp.diags_array(steps), K, volume=steps.sum())
         self.time = SmoothWeight(line, np.ones(count), np.full(count, duration), line.free, rng)
         self.space = space
         super().__init__(
@@ -108,7 +117,7 @@ class WeightInTime(Definite):
         )
 
     def each(self, in_time: Product, in_space: Product, X: Array) -> Array:
-        """The Kronecker product of two products."""
+        """Apply the Kronecker product of an operator in time and one in space to X."""
         steps, size = self.time.size, self.space.size
         X = in_time(X.reshape(steps, -1)).reshape(steps, size, -1)
         X = in_space(X.swapaxes(0, 1).reshape(size, -1)).reshape(size, steps, -1)

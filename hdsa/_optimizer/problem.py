@@ -18,6 +18,7 @@ from .._runtime.collective import comm_of, row_comm
 from .._runtime.errors import NotDefiniteError
 from .._runtime.rows import EPS, column_dots, largest_ratio, signed_probes
 from .._runtime.types import Array, Communicator, Matrix
+from .layout import Layout
 
 
 class Problem(ABC):
@@ -32,12 +33,22 @@ class Problem(ABC):
         M_z, the inner product of controls.
     state_mass, state_stiffness : (m, m) matrices, optional
         The integrals of u v and of grad u . grad v, for `smooth_weights` and `update`.
+    control_stiffness : (n, n) matrix, optional
+        The integrals of grad z . grad z, for the `reach` of `smooth_weights`.
     fixed : indices or (m,) bool, optional
         The unknowns where the model is right. By default, those with a Dirichlet row in c_u.
-    state_fields : (m,) int, optional
-        The field of each unknown, with one label for all components of a vector.
+    state_fields, state_components : (m,) int, optional
+        The field of each unknown, and its scalar component: a velocity is one field with several
+        components. By default, components are the groups that neither matrix couples.
+    state_volumes : (m,), optional
+        Each unknown's share of the domain's volume, for elements that are not nodal.
     times : (N + 1,), optional
         t_0 to t_N, if the state is the steps 1 to N, one after the other.
+    state_keys : (m,), optional
+        Distinct numbers near 1 that stay with their unknowns however a mesh is partitioned. With
+        them, the prior does not depend on the number of MPI ranks.
+    petsc_options : dict, optional
+        The options for solves with c_u, if that is a PETSc matrix.
     """
 
     control_mass: Matrix
@@ -83,9 +94,13 @@ class Problem(ABC):
         J_zz may be ``hdsa.squared(A, M)``, or that plus a matrix.
         """
 
+    def _basis_integrals(self) -> Array | None:
+        """An adapter for finite elements returns what `Layout` describes under this name."""
+        return None
+
 
 class Marching(Problem):
-    """A problem with a better way to its state than Newton's method on all of it at once."""
+    """A problem that can find its state by time stepping, before Newton's method takes over."""
 
     @abstractmethod
     def marched(self, u: Array, z: Array) -> Array:
@@ -93,7 +108,7 @@ class Marching(Problem):
 
 
 class Solution(ABC):
-    """What an `Optimum` is to those who take it in place of its problem: a place to start."""
+    """The base of `Optimum`: a problem, with a state and a control from which to start."""
 
     state: Array
     control: Array
@@ -161,7 +176,11 @@ class CheckedProblem:
         self.mass = definite(mass, "control_mass", self.sizes["z"], solves=False)
         self._factors: LU | None = None
         self._regularization: tuple[Matrix, Definite | None] | None = None
-        self.hessian_factors: object = None  # the last that `factorized` made, for it to find again
+
+    @property
+    def layout(self) -> Layout:
+        """What the problem declares now. A user may add an attribute after `optimize`."""
+        return Layout(self.problem, self.sizes["u"], self.problem._basis_integrals)
 
     def corrected(self, u: Array, z: Array) -> Array:
         """The state at which equation (7) takes the objective: u + delta(z)."""
@@ -180,14 +199,14 @@ class CheckedProblem:
         return Jacobian(factors.matrix, c_z, factors)
 
     def factors_of(self, c_u: Matrix) -> LU:
-        """They are held, so that the next call finds them."""
+        """The LU factors of c_u. The last are kept, so that an equal matrix can reuse them."""
         last = self._factors
         if (
             last is None
             or not isinstance(c_u, DistributedMatrix)
             or not are_equal(last.matrix, c_u)
         ):
-            last = shared_lu(c_u, JACOBIAN, getattr(self.problem, "petsc_options", None))
+            last = shared_lu(c_u, JACOBIAN, self.layout.petsc_options)
         self._factors = last
         return last
 

@@ -16,6 +16,7 @@ from .._runtime.rows import EPS, signed_probes
 from .._runtime.types import Array, Mask, Product
 from .problem import CheckedProblem
 from .state import NOISE_MARGIN
+from .structure import is_time_stepping
 
 
 class Linearization:
@@ -27,9 +28,9 @@ class Linearization:
         delta or None, and u + delta(z), where the derivatives of J are taken.
     L_uu, L_zu, L_zz
         The Hessian of the Lagrangian. A `squared` part of J_zz is kept apart, as `prior`.
-    units : (n, 1)
-        About diag(H)^-1/2. The mass matrix cannot stand in for it, since a user may well weigh a
-        length and a pressure alike there. Those of an earlier point will do.
+    scaling : (n, 1)
+        An estimate of diag(H)^-1/2, which may come from an earlier point. The mass matrix cannot
+        replace it, since a user may well weigh a length and a pressure alike there.
     """
 
     damping: Array | float = 0.0  # what `damped` has added to the diagonal of H
@@ -86,10 +87,10 @@ class Linearization:
         dense._S = S
         return dense
 
-    @property
+    @cached_property
     def is_in_time(self) -> bool:
-        """Whether the state is a sequence of time steps."""
-        return self.lu.is_stepwise
+        """Whether c_u is solved one time step after another. Small problems are solved whole."""
+        return self.lu.is_stepwise and is_time_stepping(self.c_u, self.problem.layout)
 
     @cached_property
     def fills_in(self) -> bool:

@@ -67,11 +67,8 @@ class UFLProblem(Problem):
         _require_sound(equation, objective, state, control, self._bcs, petsc_options)
         self.petsc_options = dict(petsc_options or {})
         self._states, self._controls = V, Q = state.function_space, control.function_space
-        self._u, self._z, self._adjoint = u, z, adjoint = (
-            state.copy(),
-            control.copy(),
-            fem.Function(V),
-        )
+        u, z, adjoint = state.copy(), control.copy(), fem.Function(V)
+        self._u, self._z, self._adjoint = u, z, adjoint
         F, J = (
             with_fixed_quadrature(ufl.replace(f, {state: u, control: z}))
             for f in (equation, objective)
@@ -100,7 +97,7 @@ class UFLProblem(Problem):
         self._hessians = self._second_derivatives(Term(ufl.action(F, adjoint)), free)
 
     def _on(self, lines: Mask, columns: Mask) -> Any:
-        """Keeps some rows and columns. Other states become zero, and other controls drop out."""
+        """A function that zeroes a matrix's other states, and drops its other controls."""
 
         def kept(A: DistributedMatrix) -> DistributedMatrix:
             if self._bcs:
@@ -172,9 +169,8 @@ class UFLProblem(Problem):
 
     @cached_property
     def control_stiffness(self) -> Matrix:
-        return self._on(self._held, self._held)(
-            _assembled(spaces.stiffness(self._controls, self._where))
-        ).mat
+        K = _assembled(spaces.stiffness(self._controls, self._where))
+        return self._on(self._held, self._held)(K).mat
 
     @cached_property
     def state_fields(self) -> Indices:
@@ -188,14 +184,15 @@ class UFLProblem(Problem):
     def state_volumes(self) -> Array:
         mesh, labels = self._states.mesh, self.state_components
         counts = np.bincount(labels, minlength=len(spaces.components(self._states)))
-        return (
-            Term(fem.Constant(mesh, 1.0) * ufl.dx(mesh)).scalar()
-            / mesh.comm.allreduce(counts)[labels]
-        )
+        volume = Term(fem.Constant(mesh, 1.0) * ufl.dx(mesh)).scalar()
+        return volume / mesh.comm.allreduce(counts)[labels]
 
     @cached_property
     def state_keys(self) -> Array:
         return spaces.keys(self._states, DistributedMatrix(self.state_mass).diagonal())
+
+    def _basis_integrals(self) -> Array:
+        return spaces.integrals(self._states)
 
     @collective
     def function(self, values: Numbers, like: "fem.Function | None" = None) -> fem.Function:
@@ -223,9 +220,8 @@ class UFLProblem(Problem):
 
     def _function(self, vector: Array, is_state: bool) -> fem.Function:
         result = fem.Function(self._states if is_state else self._controls)
-        result.x.array[: owned(result.function_space)][slice(None) if is_state else self._held] = (
-            vector
-        )
+        own = result.x.array[: owned(result.function_space)]
+        own[slice(None) if is_state else self._held] = vector
         result.x.scatter_forward()
         return result
 

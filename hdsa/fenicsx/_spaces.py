@@ -10,7 +10,7 @@ from dolfinx import fem
 from .._runtime.types import Array, Indices
 from ._assembly import Term, owned
 
-PENALTY = 100  # of a jump, for a field that could dodge its own slopes by jumping
+PENALTY = 100  # the weight of jumps, so that a piecewise polynomial cannot trade slopes for them
 
 
 def fields(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
@@ -36,7 +36,11 @@ def labels(space: fem.FunctionSpace, parts: list[fem.FunctionSpace]) -> Indices:
 
 
 def keys(space: fem.FunctionSpace, mass_diagonal: Array) -> Array:
-    """A number near 1 for each unknown, which tells it from others however the mesh is split."""
+    """A number near 1 for each unknown, which tells it from others however the mesh is split.
+
+    The orientation of a Raviart-Thomas or Nédélec function depends on the split. Its key flips
+    with it.
+    """
     mesh, v = space.mesh, ufl.TestFunction(space)
     own = mesh.geometry.x[:, : mesh.geometry.dim]
     corners = np.vstack(
@@ -49,7 +53,20 @@ def keys(space: fem.FunctionSpace, mass_diagonal: Array) -> Array:
     form = sum(
         np.sqrt(7 + i) * height * v[index] for i, index in enumerate(np.ndindex(v.ufl_shape))
     )
-    return Term(form * ufl.dx).vector(space) / mass_diagonal
+    moments, parts = Term(form * ufl.dx).vector(space) / mass_diagonal, components(space)
+    is_oriented = np.array([part.ufl_element().reference_value_size > 1 for part in parts])
+    return np.where(is_oriented[labels(space, parts)], moments, abs(moments))
+
+
+def integrals(space: fem.FunctionSpace) -> Array:
+    """The integrals of the basis functions, with a column for each component of the value."""
+    v, columns = ufl.TestFunction(space), []
+    unit = fem.Constant(space.mesh, np.zeros(v.ufl_shape))
+    term = Term(ufl.inner(unit, v) * ufl.dx)
+    for entries in np.eye(unit.value.size):
+        unit.value = entries.reshape(v.ufl_shape)
+        columns.append(term.vector(space))
+    return np.column_stack(columns)
 
 
 def measures_of(function: fem.Function, forms: list[ufl.Form]) -> list[ufl.Measure]:
@@ -91,7 +108,7 @@ def stiffness(space: fem.FunctionSpace, measures: list[ufl.Measure]) -> ufl.Form
 
 
 def _elements(element: Any) -> Iterator[Any]:
-    """That of each component of the value."""
+    """The element of each component of the value."""
     if not element.sub_elements:
         yield from [element] * element.reference_value_size
     for part in element.sub_elements:

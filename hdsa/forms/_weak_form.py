@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from skfem import AbstractBasis, CellBasis, ElementComposite
+from skfem import AbstractBasis, CellBasis
 
 from .._bayes.views import Result, views
 from .._inputs import checks
@@ -24,10 +24,10 @@ from ._jumps import jump_stiffness
 from ._mesh import distinct_cells
 from ._mesh_checks import check_mesh
 from ._model import Model, summed
-from ._points import scalar_parts
 from ._region import Region, cell_basis, facet_basis
 from ._space import gram, space_of
 from ._time import Blocks, Steps, TimeSteps, U, Z
+from ._unknowns import Unknowns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,8 +94,8 @@ class WeakForm(Marching):
         The fixed unknowns of the state. Those that no cell uses are among them, and are zero.
     state_volumes : (m,)
         Each unknown's share of the volume that its field covers.
-    state_fields : (m,) array of int
-        The field of a mixed element that each unknown belongs to.
+    state_fields, state_components : (m,) arrays of int
+        The field of a mixed element that each unknown belongs to, and its scalar component.
     control_dofs : array of int
         The unknowns of `control_basis` that the control holds, in each step.
     times, control_times : (N + 1,) or None
@@ -135,11 +135,8 @@ class WeakForm(Marching):
             raise ValueError("Pass an objective, a boundary_objective or observations.")
         check_mesh(state_basis.mesh, "state_basis")
         self._control = control = control_of(control_basis, state_basis.mesh)
-        self.state_basis, self.control_basis, self.control_dofs = (
-            state_basis,
-            control.basis,
-            control.dofs,
-        )
+        self.state_basis, self.control_basis = state_basis, control.basis
+        self.control_dofs = control.dofs
         m, data = int(state_basis.N), named(data, "data", times is not None)
         each_value, self._changing, when = [values], [], None
         if times is None:
@@ -223,20 +220,23 @@ class WeakForm(Marching):
         return self._steps.integrated(self._gram(SLOPES) + jump_stiffness(self.state_basis))
 
     @cached_property
+    def _unknowns(self) -> Unknowns:
+        return Unknowns(self.state_basis, self._cells)
+
+    @cached_property
     def state_volumes(self) -> Array:
-        cells, shares = self._cells, np.zeros(self.state_basis.N)
-        for dofs, part in scalar_parts(self.state_basis):
-            share = self.state_basis.dx[cells].sum(axis=1) / part.Nbfun
-            np.add.at(shares, dofs[part.element_dofs[:, cells]].T, share[:, None])
-        return np.outer(self._steps.lengths, shares).ravel()
+        return np.outer(self._steps.lengths, self._unknowns.volumes).ravel()
 
     @cached_property
     def state_fields(self) -> Indices:
-        labels = np.zeros(self.state_basis.N, int)
-        if isinstance(self.state_basis.elem, ElementComposite):
-            for label, dofs in enumerate(self.state_basis.split_indices()):
-                labels[dofs] = label
-        return np.tile(labels, len(self._steps.lengths))
+        return np.tile(self._unknowns.fields, len(self._steps.lengths))
+
+    @cached_property
+    def state_components(self) -> Indices:
+        return np.tile(self._unknowns.components, len(self._steps.lengths))
+
+    def _basis_integrals(self) -> Array:
+        return self._unknowns.integrals()
 
     def _gram(self, kinds: tuple[str, ...]) -> Matrix:
         dx = np.zeros(self.state_basis.dx.shape)
@@ -285,9 +285,8 @@ class WeakForm(Marching):
             for integral, dt in self._objective[k]:
                 integral.add_gradients(parts[k], k, variables, dt)
         J_u, J_z = self._steps.gradients(parts)
-        return J_u + self._probes.T @ (
-            self._probes @ u - self._observed
-        ), J_z + self._regularization @ z
+        J_u = J_u + self._probes.T @ (self._probes @ u - self._observed)
+        return J_u, J_z + self._regularization @ z
 
     def objective_hessians(self, u: Array, z: Array) -> tuple[Matrix, Matrix, Matrix]:
         J_uu, J_zu, J_zz = self._hessians(

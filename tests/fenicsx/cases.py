@@ -187,6 +187,44 @@ def test_the_number_of_ranks_changes_nothing(make, bounds):
         assert problem.write(folder / "result.xdmf", result).exists()
 
 
+def mixed_space(comm, *elements):
+    domain = mesh.create_unit_square(comm, 4, 4)
+    parts = [basix.ufl.element(family, "triangle", k, shape=s) for family, k, s in elements]
+    return domain, fem.functionspace(domain, basix.ufl.mixed_element(parts))
+
+
+def test_the_place_of_a_pressures_pin_changes_nothing():
+    domain, W = mixed_space(WORLD, ("P", 2, (2,)), ("P", 1, None))
+    w, z = fem.Function(W), fem.Function(fem.functionspace(domain, ("DG", 0, (2,))))
+    (u, p), (v, q), x = ufl.split(w), ufl.TestFunctions(W), ufl.SpatialCoordinate(domain)
+    F = ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u) - ufl.dot(z, v)
+    J = (u[0] - x[1] ** 2) ** 2 + 1e-4 * (p.dx(0) ** 2 + ufl.dot(z, z))
+
+    def zero(part, where):
+        space = W.sub(part).collapse()[0]
+        dofs = fem.locate_dofs_geometrical((W.sub(part), space), where)
+        return fem.dirichletbc(fem.Function(space), dofs, W.sub(part))
+
+    walls, sigmas = zero(0, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.499), []
+    for place in 0, 0.5:
+        pin = zero(1, lambda x, place=place: abs(x[:2] - place).max(axis=0) < 1e-9)
+        problem = UFLProblem(F * ufl.dx, J * ufl.dx, w, z, [walls, pin])
+        sigmas.append(answers(problem)[2].singular_values)
+    assert_allclose(*sigmas, rtol=1e-6)
+
+
+def test_raviart_thomas_elements_do_not_depend_on_the_ranks():
+    sigmas = []
+    for comm in WORLD, MPI.COMM_SELF:
+        domain, W = mixed_space(comm, ("RT", 1, None), ("DG", 0, None))
+        w, z = fem.Function(W), fem.Function(fem.functionspace(domain, ("DG", 0)))
+        (flux, u), (t, v) = ufl.split(w), ufl.TestFunctions(W)
+        F = ufl.dot(flux, t) + u * ufl.div(t) + (ufl.div(flux) + z) * v - 2 * t[0]
+        J = (u - 1) ** 2 + flux[1] ** 2 + 1e-3 * z**2
+        sigmas.append(answers(UFLProblem(F * ufl.dx, J * ufl.dx, w, z))[2].singular_values)
+    assert_allclose(*sigmas, rtol=1e-6)
+
+
 def test_a_large_pressure_does_not_drown_the_velocity_of_an_update():
     problem = flow(WORLD)
     optimum, is_velocity = hdsa.optimize(problem), problem.state_fields == 0
