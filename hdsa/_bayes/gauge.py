@@ -7,10 +7,10 @@ import numpy as np
 from .._optimizer.reduced import Linearization
 from .._runtime import rows
 from .._runtime.types import Array, Indices, Mask, Matrix
-from .fields import sums
+from .components import sums
 
 if TYPE_CHECKING:
-    from .domain import Domain
+    from .state_space import StateSpace
 
 CANCELS = 1e-10  # of its terms: a sum this small is zero but for rounding
 
@@ -23,8 +23,8 @@ class Gauge:
     equivalent states. So the prior leaves it free, and measures the component about its mean.
     """
 
-    def __init__(self, domain: "Domain", is_fixed: Mask, at: Linearization | None) -> None:
-        labels, sums_of = domain.fields.labels, domain.fields.sums
+    def __init__(self, domain: "StateSpace", is_fixed: Mask, at: Linearization | None) -> None:
+        labels, sums_of = domain.components.labels, domain.components.sums
         self.pins, self._constants = np.zeros(len(labels), bool), np.zeros((len(labels), 0))
         is_pinned = (sums_of(is_fixed.astype(float)) == 1) & (
             sums_of(domain.stiffness.diagonal()) > 0
@@ -55,9 +55,9 @@ def _subtract(X: Array, left: Array, right: Array) -> Array:
     return (steps - left @ rows.total(right.T @ steps)).reshape(X.shape)
 
 
-def _is_arbitrary(constant: Array, pin: Mask, domain: "Domain", at: Linearization) -> bool:
+def _is_arbitrary(constant: Array, pin: Mask, domain: "StateSpace", at: Linearization) -> bool:
     """Whether the derivatives of the objective and of the equation vanish along a constant."""
-    labels = domain.repeated(domain.fields.labels)
+    labels = domain.repeated(domain.components.labels)
     steps = 1 if domain.steps is None else len(domain.steps)
     heights = np.sqrt(np.arange(1, steps + 1))  # another constant in each step
     shift: Array = np.outer(heights, constant).ravel()

@@ -17,9 +17,9 @@ from .._runtime.threads import limited
 from .._runtime.types import Array, Mask, Matrix, Numbers, OperatorLike, Seed
 from .._sensitivity import Sensitivity
 from .._weights import Weights
-from .domain import Domain, stiffness, symmetric
-from .slopes import ThroughState, by_reach
-from .values import Run, SmoothWeight, WeightInTime
+from .matern import MaternPrecision, MeasuredRuns, SpaceTimePrecision
+from .slope_prior import StateBasedPrecision, reach_based_precision
+from .state_space import StateSpace, stiffness, symmetric
 
 NOT_GIVEN: Any = object()  # the default of an argument for which None has a meaning
 CONTROL_SHARE = 0.2  # of length; at the whole length, a second run can make an update worse
@@ -115,8 +115,8 @@ def smooth_weights(
     fixed = defaults.fixed if fixed is None else fixed
     if at is not None and is_optimum and fixed is None and K is not None:
         fixed = structure.dirichlet_unknowns(at, symmetric(K, "state_stiffness", m), layout)
-    domain = Domain(layout, M, K, fixed, volume, at)
-    run = None if like is None else Run(checks.columns(like, "like", m), domain)
+    domain = StateSpace(layout, M, K, fixed, volume, at)
+    run = None if like is None else MeasuredRuns(checks.columns(like, "like", m), domain)
     free = domain.free
     if is_optimum and run is not None and size is None and run.squares.any():
         free = free & ~run.is_zero  # the run shows the model to be right there
@@ -127,22 +127,22 @@ def smooth_weights(
         precision: OperatorLike | Definite
         K_z = None if control_stiffness is NOT_GIVEN else control_stiffness
         if at is not None and is_optimum and reach is K_z is control_length is None:
-            precision = ThroughState(at, domain, sizes * free)
+            precision = StateBasedPrecision(at, domain, sizes * free)
         else:
             is_needed = is_optimum and control_stiffness is NOT_GIVEN
             if K_z is None and (is_needed or defaults.declares("control_stiffness")):
                 K_z = defaults.matrix("control_stiffness")
             smoothing = _control_smoothing(K_z, control_length, lengths, len(z))
-            precision = by_reach(M_z, smoothing, _reaches(reach, z, M_z))
-        L = SmoothWeight(domain, sizes, lengths, free, rng)
+            precision = reach_based_precision(M_z, smoothing, _reaches(reach, z, M_z))
+        L = MaternPrecision(domain, sizes, lengths, free, rng)
         if domain.steps is None:
             return Weights(L, precision)
-        return Weights(WeightInTime(L, domain, duration, rng), precision)
+        return Weights(SpaceTimePrecision(L, domain, duration, rng), precision)
 
 
-def _sizes(size: Numbers | None, run: Run | None, domain: Domain, free: Mask) -> Array:
+def _sizes(size: Numbers | None, run: MeasuredRuns | None, domain: StateSpace, free: Mask) -> Array:
     if size is not None:
-        return domain.fields.broadcast(size, "size")
+        return domain.components.broadcast(size, "size")
     if run is None:
         raise ValueError(
             "Pass size, the typical error of the state in its own unit, or like, the difference "
@@ -151,9 +151,13 @@ def _sizes(size: Numbers | None, run: Run | None, domain: Domain, free: Mask) ->
     return run.sizes(free)
 
 
-def _lengths(length: Numbers | None, run: Run | None, domain: Domain, free: Mask) -> Array:
+def _lengths(
+    length: Numbers | None, run: MeasuredRuns | None, domain: StateSpace, free: Mask
+) -> Array:
     if length is not None or not domain.has_extent:
-        lengths = domain.fields.broadcast(0 if length is None else length, "length", or_zero=True)
+        lengths = domain.components.broadcast(
+            0 if length is None else length, "length", or_zero=True
+        )
     elif run is not None:
         lengths = run.lengths(free)
     else:
@@ -163,7 +167,7 @@ def _lengths(length: Numbers | None, run: Run | None, domain: Domain, free: Mask
     return lengths
 
 
-def _duration(duration: float | None, run: Run | None, domain: Domain) -> float:
+def _duration(duration: float | None, run: MeasuredRuns | None, domain: StateSpace) -> float:
     if domain.steps is None:
         if duration is not None:
             raise ValueError("duration needs an optimum whose problem has times. This has none.")

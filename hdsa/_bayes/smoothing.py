@@ -12,7 +12,7 @@ from .._linalg.operators import Definite, DefiniteInverse, DefiniteMatrix
 from .._linalg.squared import Squared
 from .._runtime.rows import EPS
 from .._runtime.types import Array, Matrix, Product
-from .values import WeightInTime
+from .matern import SpaceTimePrecision
 
 NAME = "state_mass + noise * L"
 ALIKE = 4  # eigenvectors whose weights lie within this factor share one factorization
@@ -25,10 +25,10 @@ def smoother(L: Definite, M: Definite, ratio: float) -> Product:
     if M.matrix is not None and L.matrix is not None:
         factors = cholesky(M.matrix + ratio * L.matrix, NAME)
         return lambda D: factors.solve(M.apply(D))
-    if M.matrix is not None and isinstance(L, WeightInTime):
-        return _by_cg(L, M, ratio, _nearly_solve_in_time(L, M.matrix, ratio))
+    if M.matrix is not None and isinstance(L, SpaceTimePrecision):
+        return _by_cg(L, M, ratio, _preconditioner_in_time(L, M.matrix, ratio))
     if isinstance(M.matrix, DistributedMatrix) and isinstance(L, Squared):
-        return _by_cg(L, M, ratio, _nearly_solve(L, M.matrix, ratio))
+        return _by_cg(L, M, ratio, _preconditioner(L, M.matrix, ratio))
     if M.matrix is not None and isinstance(L, Squared):
         return _squared_smoother(L.A, L.M.matrix, sp.csr_array(M.matrix) / (ratio * L.factor))
     if isinstance(L, DefiniteInverse):  # the same map, written with L^-1 alone
@@ -45,7 +45,7 @@ def _by_cg(L: Definite, M: Definite, ratio: float, precondition: Product | None)
     )
 
 
-def _nearly_solve(L: Squared, M: Matrix, ratio: float) -> Product:
+def _preconditioner(L: Squared, M: Matrix, ratio: float) -> Product:
     """M + ratio E N^-1 E lies within a factor 2 of ratio F N^-1 F, for F = E + a multiple of N."""
     N = L.M.matrix
     F = L.A + scaled(N, (M.diagonal() / (ratio * N.diagonal())) ** 0.25)
@@ -69,7 +69,7 @@ def _squared_smoother(A: Matrix, N: Matrix, M: Matrix) -> Product:
     return smooth
 
 
-def _nearly_solve_in_time(L: WeightInTime, M: Matrix, ratio: float) -> Product:
+def _preconditioner_in_time(L: SpaceTimePrecision, M: Matrix, ratio: float) -> Product:
     """M and L are Kronecker products of a factor in time and one in space.
 
     The smaller pair of factors is diagonalized, which leaves a sparse problem in the larger pair
@@ -87,7 +87,9 @@ def _nearly_solve_in_time(L: WeightInTime, M: Matrix, ratio: float) -> Product:
     masses = np.maximum(masses, EPS * masses[-1])
     axes = root @ axes / np.sqrt(masses)  # orthonormal in M_small; L_small is 1 / masses on them
     levels = np.round(np.log(ratio / masses) / np.log(ALIKE))
-    solvers = {level: _nearly_solve(L_large, M_large, ALIKE**level) for level in np.unique(levels)}
+    solvers = {
+        level: _preconditioner(L_large, M_large, ALIKE**level) for level in np.unique(levels)
+    }
 
     def precondition(R: Array) -> Array:
         X = R.reshape(L.time.size, size, -1)

@@ -14,18 +14,18 @@ SCRAMBLING = 1e7, 1e8  # frequencies that tell keys apart, and yet overlook thei
 PROBES = 40  # for each half of a trace; enough for a root mean square to about half a per cent
 
 
-class Fields:
+class Components:
     """The groups of unknowns on which the prior is independent, each with a size of its own.
 
     Attributes
     ----------
     count : int
-    labels, groups : (m,) int
+    labels, fields : (m,) int
         The component of each unknown, and its field. All components of a vector share a field.
     """
 
-    def __init__(self, labels: Indices, groups: Indices | None) -> None:
-        self.labels, self.groups = labels, labels if groups is None else groups
+    def __init__(self, labels: Indices, fields: Indices | None) -> None:
+        self.labels, self.fields = labels, labels if fields is None else fields
         self.count = len(self.sums(np.zeros(len(labels))))
 
     def __str__(self) -> str:
@@ -51,8 +51,8 @@ class Fields:
         if rows.every(np.array(len(values) == 1)) or rows.every(np.array(len(values) == size)):
             return np.broadcast_to(values, size).copy()
         require_same(len(values), f"The length of {name}")
-        if len(values) == len(sums(self.groups, np.zeros(size))):
-            return values[self.groups]
+        if len(values) == len(sums(self.fields, np.zeros(size))):
+            return values[self.fields]
         if len(values) != self.count:
             raise ValueError(
                 f"{name} has length {len(values)}. Pass one number, one for each of the "
@@ -89,11 +89,11 @@ class Fields:
         smooth = product(mass.scaling * noise)
         right, left = mass.scaling * signs, signs / mass.scaling
         Q = np.zeros(smooth.shape)
-        for field in (self.labels == label for label in range(self.count)):
-            q, Mq, _ = cholqr(smooth[field], restricted(mass, field))
-            Q[field, : q.shape[1]] = q
-            right[field] -= q @ rows.inner(Mq, right[field])
-            left[field] -= Mq @ rows.inner(q, left[field])
+        for part in (self.labels == label for label in range(self.count)):
+            q, Mq, _ = cholqr(smooth[part], restricted(mass, part))
+            Q[part, : q.shape[1]] = q
+            right[part] -= q @ rows.inner(Mq, right[part])
+            left[part] -= Mq @ rows.inner(q, left[part])
         exact, rest = mass.apply(Q) * product(Q), left * product(right)
         return self.sums(exact.sum(axis=1) + rest.mean(axis=1))
 

@@ -14,21 +14,21 @@ from .._optimizer.reduced import Linearization
 from .._runtime import rows
 from .._runtime.errors import warn
 from .._runtime.types import Array, Mask, Matrix, Numbers
-from .fields import Fields, sums
+from .components import Components, sums
 from .gauge import Gauge
 
 BOUNDARY_ROWS = 1 / 3  # more rows of K than this that miss K 1 = 0 are no mere boundary layer
 LONG = 1e8  # smoothing with a stiffness this far above the mass leaves only constants
 
 
-class Domain:
+class StateSpace:
     """The state in space. If it has `steps` in time, all else describes one of them.
 
     Attributes
     ----------
     whole_mass : DefiniteMatrix
         The mass matrix of all steps together.
-    mass, stiffness, fields, volumes, gauge
+    mass, stiffness, components, volumes, gauge
     steps : (N,) or None
         The lengths of the time steps.
     free, unused : bool arrays
@@ -68,7 +68,7 @@ class Domain:
         )
         if layout.components is not None:
             labels = layout.components[first]
-        self.fields = Fields(labels, fields)
+        self.components = Components(labels, fields)
         self.gauge = Gauge(self, is_fixed & ~self.unused, at)
         self.free = ~((is_fixed & ~self.gauge.pins) | self.unused)
         if not rows.some(self.free):
@@ -77,9 +77,9 @@ class Domain:
 
     def _volumes(self, volume: Numbers | None, shares: Array | None) -> Array:
         """The volume that each component covers."""
-        sums, ones = self.fields.sums, np.ones(self.mass.size)
+        sums, ones = self.components.sums, np.ones(self.mass.size)
         if volume is not None:
-            return sums(self.fields.broadcast(volume, "volume")) / sums(ones)
+            return sums(self.components.broadcast(volume, "volume")) / sums(ones)
         if shares is not None:
             return sums(shares)
         if (sums(ones * self._has_slope(ones)) > BOUNDARY_ROWS * sums(ones)).any():
@@ -103,8 +103,8 @@ class Domain:
         """
         M, K, ones = self.mass.matrix, self.stiffness, np.ones((self.mass.size, 1))
         if self._knows_mesh and (integrals := self.layout.basis_integrals()) is not None:
-            ones = 1.0 * np.transpose([self.fields.sums(abs(c)) > 0 for c in integrals.T])
-            ones = ones[self.fields.labels] * ~self.unused[:, None]
+            ones = 1.0 * np.transpose([self.components.sums(abs(c)) > 0 for c in integrals.T])
+            ones = ones[self.components.labels] * ~self.unused[:, None]
             if rows.some(abs(M @ ones - integrals) > checks.ROUNDING * (abs(M) @ ones)):
                 ones = self.mass.solve(integrals)
         elif self._knows_mesh and rows.some(self._has_slope(ones)):
@@ -118,7 +118,7 @@ class Domain:
 
     def less_mean(self, u: Array) -> Array:
         """Subtract from a state the mean of each component, over space and time."""
-        u, labels = self.gauge.project(u[:, None])[:, 0], self.repeated(self.fields.labels)
+        u, labels = self.gauge.project(u[:, None])[:, 0], self.repeated(self.components.labels)
         for constant in map(self.repeated, self.constants.T):
             weights = self.whole_mass.matrix @ constant
             squares = sums(labels, weights * constant)

@@ -8,17 +8,17 @@ from .._linalg.operators import Definite, DefiniteMatrix
 from .._linalg.squared import Squared
 from .._optimizer.layout import Layout
 from .._runtime.types import Array, Mask, Matrix, Product
-from .domain import Domain
+from .state_space import StateSpace
 
 ON_FIXED = 1e-20  # the share of its size that a draw keeps on a fixed unknown; L must be finite
 CONSTANT = 1e-9  # a run whose d'Kd is this small beside the terms of that sum has no length
 
 
-class Run:
+class MeasuredRuns:
     """The size and the length of each component of measured discrepancies D, and a duration."""
 
-    def __init__(self, D: Array, domain: Domain) -> None:
-        self.domain, self.fields = domain, domain.fields
+    def __init__(self, D: Array, domain: StateSpace) -> None:
+        self.domain, self.components = domain, domain.components
         self.D = D = domain.gauge.project(D * ~domain.repeated(domain.unused)[:, None])
         if domain.steps is not None:  # each step counts as a run
             self.D = D.reshape(len(domain.steps), -1, D.shape[1])
@@ -26,22 +26,24 @@ class Run:
         K = domain.stiffness
         self.squares, self.slopes = self._mean(D, domain.mass.matrix), self._mean(D, K)
         self.slope_terms = self._mean(abs(D), abs(K))
-        self.has_stiffness = self.fields.sums(K.diagonal()) > 0
-        self.is_zero = (self.squares == 0)[self.fields.labels]
+        self.has_stiffness = self.components.sums(K.diagonal()) > 0
+        self.is_zero = (self.squares == 0)[self.components.labels]
 
     def _mean(self, D: Array, A: Matrix) -> Array:
-        return self.fields.sums(np.mean(D * (A @ D), axis=1))
+        return self.components.sums(np.mean(D * (A @ D), axis=1))
 
     def sizes(self, free: Mask) -> Array:
         self._refuse(self.squares == 0, free, "zero", "size")
         return np.where(
-            self.is_zero, 1.0, np.sqrt(self.squares / self.domain.volumes)[self.fields.labels]
+            self.is_zero, 1.0, np.sqrt(self.squares / self.domain.volumes)[self.components.labels]
         )
 
     def lengths(self, free: Mask) -> Array:
         is_flat = self.slopes <= CONSTANT * self.slope_terms
         self._refuse(is_flat & self.has_stiffness, free, "constant", "length")
-        return np.sqrt(self.squares / np.where(is_flat, np.inf, self.slopes))[self.fields.labels]
+        return np.sqrt(self.squares / np.where(is_flat, np.inf, self.slopes))[
+            self.components.labels
+        ]
 
     def duration(self, steps: Array) -> float:
         """The time over which D varies. It is common to all fields, and at most the whole."""
@@ -54,17 +56,17 @@ class Run:
         )
 
     def _refuse(self, faulty: Mask, free: Mask, fault: str, missing: str) -> None:
-        if (self.fields.sums(free.astype(float)) * faulty).any():
-            unknowns = np.flatnonzero(faulty[self.fields.labels] & free)
+        if (self.components.sums(free.astype(float)) * faulty).any():
+            unknowns = np.flatnonzero(faulty[self.components.labels] & free)
             where = f" in the field of unknown {unknowns[0]}" if unknowns.size else ""
             raise ValueError(
-                f"like is {fault}{where if self.fields.count > 1 else ''}, so it shows no "
+                f"like is {fault}{where if self.components.count > 1 else ''}, so it shows no "
                 f"{missing}. Pass {missing} as well, or use a run at another control. Where the "
                 "model is exact, list that as fixed."
             )
 
 
-class SmoothWeight(Squared):
+class MaternPrecision(Squared):
     """The bi-Laplacian precision L = E N^-1 E, with E = M + length^2 K.
 
     Its draws solve (1 - length^2 Laplace) x = white noise, and so are Matérn fields (Lindgren, Rue
@@ -72,9 +74,9 @@ class SmoothWeight(Squared):
     """
 
     def __init__(
-        self, domain: Domain, sizes: Array, lengths: Array, free: Mask, rng: np.random.Generator
+        self, domain: StateSpace, sizes: Array, lengths: Array, free: Mask, rng: np.random.Generator
     ) -> None:
-        M, fields, gauge = domain.mass.matrix, domain.fields, domain.gauge
+        M, components, gauge = domain.mass.matrix, domain.components, domain.gauge
 
         def uncoupled(A: Matrix) -> Matrix:  # no entry joins a fixed unknown to another
             return plus_diagonal(scaled(A, free.astype(float)), A.diagonal() * ~free)
@@ -88,29 +90,29 @@ class SmoothWeight(Squared):
 
         E = uncoupled(M + scaled(domain.stiffness, lengths))
         super().__init__(E, N(sizes))
-        wanted = fields.sums(sizes * (M @ sizes))
-        wanted *= domain.volumes / fields.sums(M @ np.ones(len(free)))  # 1 for nodal elements
+        wanted = components.sums(sizes * (M @ sizes))
+        wanted *= domain.volumes / components.sums(M @ np.ones(len(free)))  # 1 for nodal elements
         keys = None if domain.layout.keys is None else domain.layout.keys[: len(free)]
-        found = fields.mean_squares(covariance, domain.mass, rng, keys)
-        can_move = fields.sums(free.astype(float)) > 0
+        found = components.mean_squares(covariance, domain.mass, rng, keys)
+        can_move = components.sums(free.astype(float)) > 0
         factors = np.sqrt(wanted / np.where(can_move, found, wanted))
-        self.rescale(N(sizes * factors[fields.labels]))
+        self.rescale(N(sizes * factors[components.labels]))
 
 
-class WeightInTime(Definite):
+class SpaceTimePrecision(Definite):
     """The Kronecker product of precisions in time and in space. Draws are zero at t_0."""
 
     calls_user = False
 
     def __init__(
-        self, space: Squared, domain: Domain, duration: float, rng: np.random.Generator
+        self, space: Squared, domain: StateSpace, duration: float, rng: np.random.Generator
     ) -> None:
         assert domain.steps is not None
         steps, count = domain.steps, len(domain.steps)
         change = sp.eye_array(count) - sp.eye_array(count, k=-1)
         K = change.T @ sp.diags_array(1 / steps) @ change
-        line = Domain(Layout(None, count), sp.diags_array(steps), K, volume=steps.sum())
-        self.time = SmoothWeight(line, np.ones(count), np.full(count, duration), line.free, rng)
+        line = StateSpace(Layout(None, count), sp.diags_array(steps), K, volume=steps.sum())
+        self.time = MaternPrecision(line, np.ones(count), np.full(count, duration), line.free, rng)
         self.space = space
         super().__init__(
             self.apply, space.name, (self.time.scaling * space.scaling.T).reshape(-1, 1)

@@ -8,14 +8,14 @@ from .._optimizer.reduced import Linearization
 from .._runtime import rows
 from .._runtime.rows import as_divisor, column_dots, probes
 from .._runtime.types import Array, Matrix, OperatorLike
-from .domain import Domain
-from .fields import sums
+from .components import sums
+from .state_space import StateSpace
 
 RIDGE = 1e-14  # of the largest eigenvalue: it makes Gamma^-1 definite, and changes no result
 ABSENT = 1e-6  # of its response to a random control: a smaller field is zero by symmetry
 
 
-class ThroughState(Definite):
+class StateBasedPrecision(Definite):
     """The discrepancy changes by its own size when the state does by its own scale.
 
     That is Gamma^-1 = S' W S, where W is the mass matrix, divided in each field by the square of
@@ -27,9 +27,9 @@ class ThroughState(Definite):
     calls_user = False
     model_products = ("S", "S'")
 
-    def __init__(self, at: Linearization, domain: Domain, sizes: Array) -> None:
+    def __init__(self, at: Linearization, domain: StateSpace, sizes: Array) -> None:
         self.at, self.mass, self.gauge = at, domain.whole_mass, domain.gauge
-        self.ridge, fields = np.zeros((len(at.z), 1)), domain.repeated(domain.fields.groups)
+        self.ridge, fields = np.zeros((len(at.z), 1)), domain.repeated(domain.components.fields)
 
         def squares(x: Array) -> Array:
             return sums(fields, x * self.mass.apply(x[:, None])[:, 0])
@@ -64,7 +64,9 @@ class ThroughState(Definite):
         return self._cotangent(self.mass.draw(count, rng))
 
 
-def by_reach(M_z: Definite, smoothing: Matrix, reaches: Array) -> OperatorLike | Definite:
+def reach_based_precision(
+    M_z: Definite, smoothing: Matrix, reaches: Array
+) -> OperatorLike | Definite:
     """The discrepancy changes by its own size when the control moves smoothly by its reach."""
     if M_z.matrix is None:
         if smoothing is not None:
