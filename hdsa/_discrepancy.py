@@ -4,11 +4,12 @@ import numpy as np
 
 from ._inputs import checks
 from ._runtime import rows
-from ._runtime.collective import agreed, collective, row_comm
+from ._runtime.collective import agreed
+from ._runtime.objects import Distributable
 from ._runtime.types import Array, Numbers
 
 
-class Discrepancy:
+class Discrepancy(Distributable):
     """Equation (6) with a derivative of low rank r, written about a control z-bar:
 
         delta(z) = value + fields slopes^T (z - z-bar).
@@ -32,7 +33,6 @@ class Discrepancy:
     shape : (m, n)
     """
 
-    @collective
     def __init__(
         self,
         control: Numbers,
@@ -41,7 +41,6 @@ class Discrepancy:
         slopes: Numbers | None = None,
     ) -> None:
         self.control, self.value = checks.vector(control, "control"), checks.vector(value, "value")
-        self.row_comm = row_comm()
         m, n = self.shape = len(self.value), len(self.control)
         if (fields is None) != (slopes is None):
             raise ValueError("fields and slopes are the factors of one matrix. Pass both, or none.")
@@ -49,17 +48,14 @@ class Discrepancy:
         self.slopes = np.zeros((n, 0)) if slopes is None else checks.columns(slopes, "slopes", n)
         checks.require_shape(self.slopes.shape, "slopes", (n, self.fields.shape[1]))
 
-    @collective
     def __call__(self, z: Numbers) -> Array:
         """delta(z), of length m."""
         return self.value + self.derivative(checks.vector(z, "z", self.shape[1]) - self.control)
 
-    @collective
     def derivative(self, V: Array) -> Array:
         """D V, where D is the derivative of delta."""
         return self.fields @ rows.inner(self.slopes, V)
 
-    @collective
     def derivative_transposed(self, Y: Array) -> Array:
         """D^T Y."""
         return self.slopes @ rows.inner(self.fields, Y)

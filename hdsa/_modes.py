@@ -9,7 +9,8 @@ import numpy as np
 from ._discrepancy import Discrepancy
 from ._inputs import checks
 from ._runtime import rows, storage
-from ._runtime.collective import collective, row_comm
+from ._runtime.collective import row_comm
+from ._runtime.objects import Distributable
 from ._runtime.types import Array, Communicator, Numbers
 
 FILE = storage.Layout(
@@ -30,7 +31,7 @@ FILE = storage.Layout(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Modes:
+class Modes(Distributable):
     """Discrepancies theta_i of unit norm, and how they move the optimum: F' theta_i = sigma_i w_i.
 
     They come from `gsvd`, `randomized_gsvd` or `Modes.load`; the constructor is private. The
@@ -72,7 +73,6 @@ class Modes:
             if isinstance(array, np.ndarray):
                 object.__setattr__(self, name, np.array(array, order="C"))
 
-    @collective
     def discrepancy(self, z: Numbers) -> Array:
         """Equation (18): the (m, k) array whose column i is delta(z, theta_i)."""
         step = checks.vector(z, "z", len(self._control)) - self._control
@@ -80,7 +80,6 @@ class Modes:
             self._direction, rows.total(np.einsum("i,ij", step, self._slopes))
         )
 
-    @collective
     def combine(self, coefficients: Numbers) -> Discrepancy:
         """The sum of c_i theta_i, for k coefficients. It moves the optimum by c_i sigma_i w_i."""
         c = checks.vector(coefficients, "coefficients", len(self.singular_values))

@@ -1,11 +1,13 @@
 """Section 3.4: how large a discrepancy is."""
 
+from typing import Any
+
 from ._linalg.operators import Definite, definite, has_size
-from ._runtime.collective import collective, row_comm
+from ._runtime.objects import Distributable, HoldsFactors, require_picklable
 from ._runtime.types import OperatorLike
 
 
-class Weights:
+class Weights(Distributable, HoldsFactors):
     """The norm of a discrepancy: its mean square in L, over controls drawn from N(z-bar, Gamma).
 
     The two operators define the matrix M_theta of equation (10), which is never formed.
@@ -20,19 +22,16 @@ class Weights:
         it is, the faster a discrepancy may vary with the control.
     """
 
-    @collective
     def __init__(
         self, state: OperatorLike | Definite, control_precision: OperatorLike | Definite
     ) -> None:
         self._state, self._control_precision = state, control_precision
-        self.row_comm = row_comm()
         # A plain function has no size of its own, so it is tested only once a solver gives one.
         if has_size(state):
             self._checked_state(None)
         if has_size(control_precision):
             self._checked_precision(None)
 
-    @collective
     def operators(self, m: int | None, n: int | None) -> tuple[Definite, Definite]:
         """L and Gamma^-1 for a solver, checked against m states and n controls."""
         return self._checked_state(m), self._checked_precision(n)
@@ -45,6 +44,16 @@ class Weights:
         precision = definite(self._control_precision, "control_precision", n, solves=False)
         self._control_precision = precision
         return precision
+
+    def __reduce__(self) -> tuple[object, ...]:
+        weights: list[Any] = [self._state, self._control_precision]
+        given = [w if getattr(w, "matrix", None) is None else w.matrix for w in weights]
+        require_picklable(
+            given,
+            "These weights hold factors or functions, so they cannot be pickled. Send the "
+            "arguments of smooth_weights or Weights instead, and build the weights there.",
+        )
+        return Weights, tuple(given)
 
     def __repr__(self) -> str:
         m, n = (getattr(weight, "size", "?") for weight in (self._state, self._control_precision))

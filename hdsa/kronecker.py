@@ -4,13 +4,13 @@ Algorithm 1 meets two kinds of vector in the rank-2 Kronecker form (16). Each is
 vector of length m and one of length n, which we store on top of each other. With (x) for the
 Kronecker product, ^T for a transpose, and g for the gradient of the objective in the state:
 
-    a load       [u; v]  stands for  [u; u (x) M_z z-bar] + [0; g (x) M_z v],   equation (17);
-    a parameter  [y; s]  stands for  [y; 0] + [-(s^T z-bar) u_0; u_0 (x) M_z^-1 s].
+    a dual vector  [u; v]  stands for  [u; u (x) M_z z-bar] + [0; g (x) M_z v],  equation (17);
+    a parameter    [y; s]  stands for  [y; 0] + [-(s^T z-bar) u_0; u_0 (x) M_z^-1 s].
 
-Here u_0 = L^-1 g / (g^T L^-1 g); if g = 0, then u_0 and s are zero. Loads are what B^T returns.
-Parameters are vectors theta, and by equation (6) this one is the discrepancy
-delta(z) = y + u_0 s^T (z - z-bar). The dot product of a load and a parameter in R^p is that of the
-two stored columns.
+Here u_0 = L^-1 g / (g^T L^-1 g); if g = 0, then u_0 and s are zero. Dual vectors are what B^T
+returns; as in mechanics, the arguments below call them loads. Parameters are vectors theta, and by
+equation (6) this one is the discrepancy delta(z) = y + u_0 s^T (z - z-bar). The dot product of a
+dual vector and a parameter in R^p is that of the two stored columns.
 """
 
 import numpy as np
@@ -21,21 +21,21 @@ from ._inputs import checks
 from ._linalg.operators import Definite, DefiniteInverse
 from ._linalg.subspace import embedded, restricted
 from ._runtime import rows
-from ._runtime.collective import collective
+from ._runtime.objects import Distributable
 from ._runtime.rows import normalized
 from ._runtime.types import Array, Product, Seed
-from ._sensitivity import Sensitivity
+from ._sensitivity import HasSensitivity, Sensitivity, as_sensitivity
 from ._weights import Weights
 
 __all__ = ["KroneckerForm", "cholqr"]
 
 
-class KroneckerForm:
-    """The pieces of Algorithm 1, for blocks of loads and parameters: (m + n, d) arrays.
+class KroneckerForm(Distributable):
+    """The pieces of Algorithm 1, for (m + n, d) blocks of dual vectors and parameters.
 
     Parameters
     ----------
-    sensitivity : Sensitivity
+    sensitivity : Optimum or Sensitivity
     weights : Weights
 
     Attributes
@@ -47,23 +47,22 @@ class KroneckerForm:
     forward
         Takes parameters theta to the changes of the control F' theta = -H^-1 B theta.
     adjoint
-        Takes an (n, d) array R to the loads F'^T R = -B^T H^-1 R.
+        Takes an (n, d) array R to the dual vectors F'^T R = -B^T H^-1 R.
     g_L_inv_g : float
         The number g^T L^-1 g, which says how much a slope can change the objective.
     u_0 : (m,)
         L^-1 g over that number: the one field along which every parameter varies with the control.
     """
 
-    @collective
-    def __init__(self, sensitivity: Sensitivity, weights: Weights) -> None:
-        checks.require_type(sensitivity, "sensitivity", Sensitivity)
+    def __init__(self, sensitivity: HasSensitivity | Sensitivity, weights: Weights) -> None:
+        self.sensitivity = sensitivity = as_sensitivity(sensitivity)
         checks.require_type(weights, "weights", Weights)
         self.m, self.n = sensitivity.shape
         self.z_bar, self.g = sensitivity.control, sensitivity.objective_gradient
-        self.M_z, self.row_comm = sensitivity.control_mass, sensitivity.row_comm
-        self._free = ~sensitivity.active
-        self.dimension = rows.count(self._free)
-        self._free_mass = restricted(self.M_z, self._free) if self.dimension else self.M_z
+        self.M_z = sensitivity.control_mass
+        self.free = ~sensitivity.active
+        self.dimension = rows.count(self.free)
+        self.free_mass = restricted(self.M_z, self.free) if self.dimension else self.M_z
         self.forward: Product = sensitivity.forward
         self.adjoint: Product = sensitivity.adjoint
         L, self.Gamma_inv = weights.operators(self.m, self.n)
@@ -72,11 +71,10 @@ class KroneckerForm:
         self.g_L_inv_g = float(rows.inner(self.g, L_inv_g))
         self.u_0 = L_inv_g / self.g_L_inv_g if self.g_L_inv_g > 0 else np.zeros(self.m)
 
-    @collective
     def inverse_metric(self, loads: Array) -> Array:
         """Theorem 1: the parameters M_theta^-1 loads.
 
-        Apply equation (11) to the load [u; v], and use the identities of its proof. The terms in
+        Apply equation (11) to [u; v], and use the identities of its proof. The terms in
         beta and x cancel, and so does M_z^-1. What is left is the parameter
 
             [L^-1 u; (g^T L^-1 g) Gamma^-1 v].
@@ -87,7 +85,6 @@ class KroneckerForm:
         u, v = np.split(loads, [self.m])
         return np.vstack([self.L_inv.apply(u), self.g_L_inv_g * self.Gamma_inv.apply(v)])
 
-    @collective
     def sketch(self, width: int, rng: Seed = None) -> Array:
         """Theorem 2: columns that `forward` maps as it would standard normal vectors in R^p.
 
@@ -112,13 +109,11 @@ class KroneckerForm:
         slopes = self.M_z.apply(control_unit * omega_z)
         return np.vstack([values, slopes])
 
-    @collective
     def orthonormal_controls(self, Y: Array) -> tuple[Array, Array, Array]:
         """CholQR in M_z: Q, M_z Q and R. The rows of controls on a bound are zero in both."""
-        Q, MQ, R = cholqr(Y[self._free], self._free_mass)
-        return embedded(Q, self._free), embedded(MQ, self._free), R
+        Q, MQ, R = cholqr(Y[self.free], self.free_mass)
+        return embedded(Q, self.free), embedded(MQ, self.free), R
 
-    @collective
     def orthonormal_parameters(self, loads: Array) -> tuple[Array, Array]:
         """CholQR in M_theta: Q and R with `inverse_metric(loads)` = QR and Q^T M_theta Q = I.
 

@@ -1,4 +1,4 @@
-"""Test on a few draws whether first-order moves of the optimum can be believed."""
+"""The first-order moves of the optimum under drawn discrepancies, and tests of them."""
 
 from copy import copy
 
@@ -14,13 +14,25 @@ from .._runtime import rows
 from .._runtime.errors import ConvergenceError, NotFiniteError, warn
 from .._runtime.rows import column_dots
 from .._runtime.types import Array
-from .._sensitivity import Sensitivity, moves_and_pushes
+from .._sensitivity import Sensitivity
 
+DRAW_ERROR = 1e-3  # of a solve by CG for one draw; far below that of sampling
 TESTED = 3  # draws, each at the price of one run of the model and one of its adjoint
 MISSED = 1 / 3  # of the moves; if first order misses more of them, the risk is off by a quarter
 SUSPECT = 1 / 2  # a second-order term of this share calls for optimizing with the draws
 TOLERANCE, STEPS = 1e-8, 50  # of those optimizations, as by default
 FAILED = ConvergenceError, NotFiniteError
+
+
+def for_draws(sensitivity: Sensitivity) -> Sensitivity:
+    """The same sensitivity. If it iterates, its solves are rough and build on each other."""
+    return sensitivity.with_solver(sensitivity.solver.for_many_solves(DRAW_ERROR))
+
+
+def moves_of(sensitivity: Sensitivity, theta: Array) -> tuple[Array, Array]:
+    """The moves F' theta and the gradient perturbations B theta, for the price of one."""
+    perturbations = sensitivity.gradient_change(theta)
+    return -sensitivity.solver.solve(perturbations), perturbations
 
 
 class RiskCheck:
@@ -94,7 +106,7 @@ def check_samples(
     """
     z, g = sensitivity.control, sensitivity.objective_gradient
     theta = np.transpose([np.r_[draw(z), draw.derivative_transposed(g)] for draw in draws])
-    scatter, perturbations = moves_and_pushes(sensitivity, theta)
+    scatter, perturbations = moves_of(sensitivity, theta)
     spreads = np.array([_square(sensitivity, scatter), -column_dots(scatter, perturbations).sum()])
     steps, draws = move[:, None] + scatter, [combined(mean, draw) for draw in draws]
     if not spreads.all():
@@ -115,7 +127,7 @@ def check_samples(
             found = np.inf
     else:  # without the model, one second-order term is known: how delta changes along the move
         changes = np.transpose([d.derivative(step) for d, step in zip(draws, steps.T, strict=True)])
-        miss, perturbations = moves_and_pushes(sensitivity, np.vstack([changes, 0 * steps]))
+        miss, perturbations = moves_of(sensitivity, np.vstack([changes, 0 * steps]))
         found = ratio(miss, -perturbations)
     if found > 1:
         how = (

@@ -7,20 +7,19 @@ import numpy as np
 
 from .._discrepancy import Discrepancy
 from .._inputs import checks
-from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
+from .._optimizer.optimum import Optimum, OptimumSensitivity
 from .._runtime import rows
 from .._runtime.collective import collective
 from .._runtime.progress import progress_bar
 from .._runtime.rows import as_divisor, column_dots
 from .._runtime.threads import limited
 from .._runtime.types import Array, Seed
-from .._sensitivity import Sensitivity, for_many_solves, moves_and_pushes
+from .._sensitivity import Sensitivity, as_sensitivity
 from .._weights import Weights
-from .first_order import RiskCheck
+from .first_order import RiskCheck, for_draws, moves_of
 
 KEPT = 5  # draws that the result holds
 BATCH = 32  # draws at once
-DRAW_ERROR = 1e-3  # of a solve by CG for one draw; far below that of sampling
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +102,7 @@ def risk(
     checks.require_type(weights, "weights", Weights)
     samples, rng = checks.draws(samples, "samples", 2), checks.generator(rng)
     (m, n), M_z, g = sensitivity.shape, sensitivity.control_mass, sensitivity.objective_gradient
-    sensitivity = for_many_solves(sensitivity, DRAW_ERROR)
+    sensitivity = for_draws(sensitivity)
     L, precision = weights.operators(m, n)
     L_inv_g = L.solve(g[:, None])
     g_L_inv_g, z = float(rows.inner(g, L_inv_g[:, 0])), sensitivity.control
@@ -117,7 +116,7 @@ def risk(
             values = L.inverse_root(rows.noise(rng, m, width))
             slopes = np.sqrt(g_L_inv_g) * precision.draw(width, rng)
             theta, batch = np.vstack([values, slopes]), slice(start, start + width)
-            moves, perturbations = moves_and_pushes(sensitivity, theta)
+            moves, perturbations = moves_of(sensitivity, theta)
             squares[batch] = column_dots(moves, M_z.apply(moves))
             losses[batch] = -column_dots(moves, perturbations) / 2
             by_slope -= column_dots(moves, slopes).sum() / 2  # the cross term has mean zero

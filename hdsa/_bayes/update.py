@@ -8,24 +8,27 @@ import numpy as np
 from .._discrepancy import Discrepancy, combined
 from .._inputs import checks
 from .._linalg.operators import definite
-from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
+from .._optimizer.layout import Layout
+from .._optimizer.optimum import Optimum, OptimumSensitivity
 from .._runtime import memory, rows
 from .._runtime.collective import collective, require_same
 from .._runtime.errors import warn
+from .._runtime.objects import HoldsFactors, public_attributes
 from .._runtime.progress import progress_bar
 from .._runtime.rows import column_dots
 from .._runtime.threads import limited
 from .._runtime.types import Array, Numbers, OperatorLike, Seed
-from .._sensitivity import Sensitivity, for_many_solves
+from .._sensitivity import Sensitivity, as_sensitivity
 from .._weights import Weights
 from .conditioning import Data, Posterior, WholeStates, with_default_noise
-from .domain import attribute
-from .first_order import TESTED, check_samples
-from .risk import BATCH, DRAW_ERROR
+from .first_order import TESTED, check_samples, for_draws
+from .risk import BATCH
 
 
-class Update:
+class Update(HoldsFactors):
     """The posterior of the optimal control. It comes from `update`; the constructor is private.
+
+    A pickle holds the attributes below, but cannot `sample`.
 
     Attributes
     ----------
@@ -51,8 +54,13 @@ class Update:
         three further draws show that first order misses by more than the spread. With an optimum,
         that test runs the low-fidelity model.
         """
+        if not hasattr(self, "_posterior"):
+            raise TypeError(
+                "This update comes from a pickle, which holds only its numbers. Draw the samples "
+                "before it is pickled, or call update again."
+            )
         count, rng = checks.draws(count, "count"), checks.generator(rng)
-        posterior, sensitivity = self._posterior, for_many_solves(self._sensitivity, DRAW_ERROR)
+        posterior, sensitivity = self._posterior, for_draws(self._sensitivity)
         (m, n), z, g = sensitivity.shape, sensitivity.control, sensitivity.objective_gradient
         memory.require(n * count + (m + n) * BATCH * (2 * posterior.features + 6), "count", count)
         samples = np.empty((n, count))
@@ -66,6 +74,9 @@ class Update:
                 draws = posterior.discrepancies(posterior.draws(TESTED, rng, g, self._mean), g)
                 check_samples(sensitivity, self._rest, self._mean - z, draws)
         return samples
+
+    def __getstate__(self) -> dict[str, object]:
+        return public_attributes(self) | {"_runs": self._runs}
 
     def __repr__(self) -> str:
         return (
@@ -127,12 +138,13 @@ def update(
     data: Callable[[Array], Data]
     if noise is None:
         # The shortest move that any run suggests, so that a further run can only lower the noise.
-        moves = for_many_solves(sensitivity, DRAW_ERROR).forward(np.vstack([D, 0 * Z]))
+        moves = for_draws(sensitivity).forward(np.vstack([D, 0 * Z]))
         move = np.sqrt(abs(column_dots(moves, precision.apply(moves))).min())
         data = partial(with_default_noise, D=D, L=L, move=move)
     else:
         if mass is None:
-            known = attribute(getattr(sensitivity, "problem", None), "state_mass")
+            at = sensitivity.at if isinstance(sensitivity, OptimumSensitivity) else None
+            known = (Layout(None, m) if at is None else at.problem.layout).matrix("state_mass")
             mass = definite(known, "state_mass", m, solves=False)
         data = partial(WholeStates, D=D, L=L, M=mass, variances=checks.positive(noise, "noise"))
     correction = _correction(sensitivity)

@@ -14,9 +14,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from .._linalg import krylov
 from .._linalg.conjugate import ConjugateBasis
+from .._linalg.hessian import MatrixFree
 from .._linalg.recycling import RecycledCG
 from .._linalg.subspace import embedded
 from .._randomized import triplets
@@ -57,9 +59,11 @@ class Davidson:
     """A basis U with U' H U = I, and the products H U and G U, with a row for each free control."""
 
     def __init__(self, form: SharedForm, rank: int, block: int, rng: np.random.Generator) -> None:
-        assert form.hessian is not None
+        solver = form.sensitivity.solver
+        assert isinstance(solver, MatrixFree)
+        self.solver = solver
         self.form, self.rank, self.block, self.rng = form, rank, block, rng
-        self.H, self.M = form.hessian, form.free_mass
+        self.H, self.M = solver.H, form.free_mass
         self.limit = capacity(form.dimension, rank, block)
         self.basis = ConjugateBasis(self.H, self.limit)
         self.GU = np.empty((self.M.size, self.limit), order="F")
@@ -181,11 +185,11 @@ class Davidson:
 
     def _add(self, Z: Array) -> tuple[Array, Array]:
         """Add what is new in Z. Return those vectors D, and H D."""
-        duals = []
+        duals, form = [], self.form
 
         def product(D: Array) -> Array:
-            HD, BD = self.form.hessian_and_loads(D)
-            duals.append(BD)
+            SD, HD = self.solver.tangent_and_product(D)
+            duals.append(form.sensitivity.duals(SD, embedded(D, form.free)))
             return HD
 
         basis = self.basis
@@ -204,11 +208,12 @@ class Davidson:
         return D, HD
 
     def _B(self, theta: Array) -> Array:
-        return self.form.gradient_change(theta)[self.form.free]
+        return self.form.sensitivity.gradient_change(theta)[self.form.free]
 
     def _recycled(self) -> RecycledCG:
         if self.cg is None:
-            self.cg = RecycledCG(self.H, self.basis)
+            self.cg = RecycledCG(self.H, self.solver.start)
+            self.cg.absorb(self.basis)
         return self.cg
 
     def _restart(self, ritz: Ritz, previous: Array) -> Array:
@@ -231,7 +236,7 @@ class Davidson:
         self._add(Z)
 
     def certified(self, tol: float) -> tuple[Array, Array, Array, Array, Array]:
-        """sigma, w, theta, the loads of w, and the true residuals."""
+        """sigma, w, theta, the dual vectors of w, and the true residuals."""
         if self.size < self.rank:
             raise ConvergenceError(
                 f"gsvd did not converge: {self.H.name} is so ill-conditioned that rounding leaves "
@@ -241,8 +246,9 @@ class Davidson:
         v, w = np.hsplit(ritz.span(slice(self.rank)), 2)
         # The modes take M^-1 H v for their direction, so that the first equation holds exactly.
         Q, MQ, T = form.orthonormal_controls(embedded(self.M.solve(HU @ v), form.free))
-        v, w = (np.linalg.solve(T.T, X.T).T for X in (v, w))
-        duals = -form.duals(embedded(U @ v, form.free))  # F'^T M Q
+        v, w = (la.solve_triangular(T, X.T, trans="T").T for X in (v, w))
+        Uv = embedded(mixed(U, v), form.free)
+        duals = -form.sensitivity.duals(self.solver.tangent(Uv), Uv)  # F'^T M Q
         sigma, W, theta = triplets(form, Q, duals)
         rotation, scale = inner(MQ, W), as_divisor(sigma[0])
         v, w = v @ (rotation / np.maximum(sigma, EPS * scale)), w @ (rotation * sigma)

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._inputs import checks
-from .._linalg import krylov
 from .._modes import Modes
-from .._optimizer.optimum import Optimum, as_sensitivity
+from .._optimizer.optimum import Optimum
 from .._randomized import as_modes, triplets
 from .._runtime import memory
 from .._runtime.collective import collective
@@ -29,7 +28,7 @@ PROGRESS = 0.9  # an iteration that leaves more of the residual than this has st
 STALLS = 4  # in a row, since a residual grows while a missing direction comes in
 RESOLVED = 1e-8  # share of sigma_1 below which squares cannot tell two values apart
 
-Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, the loads of w, the residuals
+Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, F'^T M_z w, the residuals
 Report = Callable[[int], object]  # is told how many modes seem to have converged
 
 
@@ -79,19 +78,17 @@ def gsvd(
     costs digits, so the triplets are extracted without it. New products confirm their residuals.
     """
     with WorkerPool(comm, threads) as pool:
-        sensitivity = as_sensitivity(sensitivity)
         form = SharedForm(sensitivity, weights, pool)
         rank = form.checked_rank(rank)
         tol = checks.positive(tol, "tol", below=1)
         block = min(BLOCK, form.dimension, rank + SPARE)
-        _require_memory(form, rank, block)
         generator = checks.generator(rng)
         pool.fingerprint += [rank, tol]
     return pool.lead(lambda: _solve(form, rank, block, tol, generator, progress))
 
 
 def _require_memory(form: SharedForm, rank: int, block: int) -> None:
-    if form.hessian is None:
+    if form.sensitivity.solver.is_cheap:
         held, rows = lanczos.capacity(form.dimension, rank, block), form.m + 2 * form.n
     else:
         held, rows = davidson.capacity(form.dimension, rank, block), 5 * form.n
@@ -103,14 +100,14 @@ def _solve(
     form: SharedForm, rank: int, block: int, tol: float, rng: np.random.Generator, progress: bool
 ) -> Modes:
     with progress_bar(progress, "gsvd", "mode", total=rank) as bar:
-        method = _by_lanczos if form.solves_are_cheap() else _by_davidson
+        method = _by_lanczos if form.sensitivity.solver.is_cheap else _by_davidson
         while True:
+            _require_memory(form, rank, block)
             found = method(form, rank, block, tol, rng, lambda k: bar.update(k - bar.n))
             sigma, W, theta, duals, residuals = found
             if not _may_hide_copies(sigma, residuals, block, tol):
                 break
             block = min(4 * block, rank)
-            _require_memory(form, rank, block)
     modes = replace(as_modes(form, sigma, W, theta, duals, residuals), products=form.products)
     if not residuals.max() <= tol:
         raise ConvergenceError(
@@ -152,7 +149,6 @@ def _by_davidson(
         if best < np.inf:  # not the estimates were at fault, but noise in the stored products
             search.refresh()
         best, aim = residuals.max(), max(aim * tol / residuals.max(), aim / 30)
-    form.learn(krylov.TOLERANCE)
     sigma, W, theta, duals, _ = _polished(form, (sigma, W, theta, duals, form.forward(theta)), tol)
     # Solves that build on earlier products repeat their noise, and so hide it.
     return sigma, W, theta, duals, search.new_residuals(sigma, W, theta)

@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 from .._inputs import checks
-from .._linalg import krylov
 from .._modes import Modes
-from .._optimizer.optimum import Optimum, OptimumSensitivity, as_sensitivity
+from .._optimizer.optimum import Optimum
 from .._randomized import algorithm_1
 from .._runtime import memory
 from .._runtime.collective import collective
@@ -50,7 +49,6 @@ def randomized_gsvd(
         Their `residuals` are None.
     """
     with WorkerPool(comm, threads) as pool:
-        sensitivity = as_sensitivity(sensitivity)
         form = SharedForm(sensitivity, weights, pool)
         rank = form.checked_rank(rank)
         width = min(rank + checks.integer(oversampling, "oversampling", 0), form.dimension)
@@ -61,8 +59,6 @@ def randomized_gsvd(
         pool.fingerprint += [rank, width, iterations]
 
     def run() -> Modes:
-        if isinstance(sensitivity, OptimumSensitivity):  # a user's own H gets the paper's plain CG
-            form.learn(krylov.TOLERANCE)
         with progress_bar(progress, "randomized_gsvd", "pass", total=2 * iterations + 2) as bar:
             form.forward, form.adjoint = _counted(form.forward, bar), _counted(form.adjoint, bar)
             return replace(

@@ -19,6 +19,7 @@ PATIENCE = 50  # steps in which a residual must halve, once directions are being
 REFRESH = 4  # steps between projections on the whole basis
 QUICK = 3  # steps; a solve that takes k times as many shows a condition number of about k^2
 ROUGH = 0.03  # the error of a solve that only measures or mends another error
+NEW = 0.1  # share of a direction's energy; with less outside a basis, it would magnify noise there
 UNSEEN = 1e-3  # about the chance that `explore` misses an eigenvalue
 
 
@@ -32,18 +33,30 @@ class RecycledCG:
     Parameters
     ----------
     A : Definite
-    start : ConjugateBasis, optional
-        Directions that were found elsewhere. The first of them are copied.
+    start : RecycledCG, optional
+        One for the same A, whose basis is copied.
     """
 
-    def __init__(self, A: Definite, start: ConjugateBasis | None = None) -> None:
+    def __init__(self, A: Definite, start: "RecycledCG | None" = None) -> None:
         self.A, self._dimension = A, rows.length(A.size)
         most = int(np.clip(NUMBERS // self._dimension, 2 * RECENT, MOST))
         self.basis = ConjugateBasis(A, min(self._dimension, most), RECENT)
         self._lowest: float | None = None  # eigenvalue of the preconditioned and deflated A
         if start is not None:
-            self.basis.append(start.U[:, :most], start.AU[:, :most])
-            self.basis.longest_step = start.longest_step
+            self.absorb(start.basis)
+            self._lowest = start._lowest
+
+    def absorb(self, other: ConjugateBasis) -> None:
+        """Add what is new in another basis of A, as far as there is room. That takes no product."""
+        basis, D, AD = self.basis, other.U, other.AU
+        if basis.size:
+            overlap = inner(basis.AU, D)
+            squares, axes = np.linalg.eigh(np.eye(other.size) - overlap.T @ overlap)
+            T = axes[:, squares > NEW] / np.sqrt(squares[squares > NEW])
+            D, AD = (mixed(X, T) - mixed(Y, overlap @ T) for X, Y in [(D, basis.U), (AD, basis.AU)])
+        room = basis.capacity - basis.size
+        basis.append(D[:, :room], AD[:, :room])
+        basis.longest_step = max(basis.longest_step, other.longest_step)
 
     def solve(self, B: Array, error: float, norm_scaling: Array) -> Array:
         """A^-1 B, with a bound on the relative error of each column, or an exception.
@@ -94,7 +107,7 @@ class RecycledCG:
         Z = basis.deflated(basis.preconditioned(R - mixed(basis.AU, along)))
         return mixed(basis.U, along) + (basis.longest_step if step is None else step) * Z
 
-    def explore(self) -> Outcome:
+    def explore(self, steps: int) -> Outcome:
         """Solve with noise, to find the smallest eigenvalue and whether A is definite.
 
         A right-hand side may hold so little of a flat direction that CG never sees it, although
@@ -104,7 +117,7 @@ class RecycledCG:
         history: History = []
         self._forget_recent()
         noise, error = rows.probes(self.A.size) / self.A.scaling, UNSEEN / np.sqrt(self._dimension)
-        _, outcome = self.iterate(noise, error, krylov.most_steps(self.A.size), history=history)
+        _, outcome = self.iterate(noise, error, steps, history=history)
         if outcome == "converged":
             self._lowest = 1 / rows.as_divisor(self.basis.longest_step)
             if history:
@@ -113,7 +126,8 @@ class RecycledCG:
 
     def _lowest_eigenvalue(self) -> float:
         if self._lowest is None:
-            krylov.require_converged(self.explore(), self.A.name, self.A.size)
+            outcome = self.explore(krylov.most_steps(self.A.size))
+            krylov.require_converged(outcome, self.A.name, self.A.size)
         assert self._lowest is not None
         return self._lowest
 

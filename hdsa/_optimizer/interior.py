@@ -1,4 +1,4 @@
-"""Mehrotra's interior point method for the quadratic model within a box.
+"""Mehrotra's (1992) predictor-corrector interior point method, for the quadratic model in a box.
 
 It costs a factorization, or two solves by CG, for each of some twenty steps, however weak the
 regularization is.
@@ -7,19 +7,20 @@ regularization is.
 import numpy as np
 import scipy.sparse as sp
 
+from .._linalg.hessian import HessianSolver
 from .._runtime import rows
 from .._runtime.types import Array
-from .._sensitivity import Response
 from .bounds import Box
+from .choice import HessianChoice
 from .reduced import Linearization
-from .responses import response
 
 STEPS = 60
 GAP = 1e-10  # of the model's decrease: the duality gap at which it is plain which bounds bind
+ERROR = 1e-6  # of a solve by CG; the next step mends what is left
 TO_BOUNDARY = 0.995  # the share of the way to a zero slack or multiplier that a step may go
 
 
-def interior_point(at: Linearization, box: Box) -> Array:
+def interior_point(at: Linearization, box: Box, choice: HessianChoice) -> Array:
     """Nearly the minimum of g'd + d'Hd / 2, and exactly on the bounds that seem to bind."""
     scaling, free = at.scaling[:, 0], box.lower < box.upper
     # The bounds read A d >= b. In these units H has a diagonal near 1, so that a slack
@@ -33,11 +34,11 @@ def interior_point(at: Linearization, box: Box) -> Array:
     d, s = np.zeros(len(scaling)), np.maximum(-b, size)
     y = size**2 / s
 
-    def newton(solver: Response, slope: Array, products: Array) -> tuple[Array, Array, Array]:
+    def newton(solver: HessianSolver, slope: Array, products: Array) -> tuple[Array, Array, Array]:
         """The step toward slope = A'y, A d - b = s and s * y = products."""
         violation = A @ d - b - s
         load = A.T @ ((products - y * violation) / s) - slope
-        dd = solver.solve_hessian(load[:, None])[:, 0]
+        dd = solver.solve(load[:, None])[:, 0]
         ds = A @ dd + violation
         return dd, ds, (products - y * ds) / s - y
 
@@ -46,7 +47,7 @@ def interior_point(at: Linearization, box: Box) -> Array:
         slope, gap = at.gradient + at.hessian(d[:, None])[:, 0], rows.inner(s, y)
         if left < GAP and gap < GAP * abs(rows.inner(at.gradient, d)):
             break
-        solver = response(at.damped(A.power(2).T @ (y / s)), free)
+        solver = choice.solver(at.damped(A.power(2).T @ (y / s)), free).for_many_solves(ERROR)
         _dd, ds, dy = newton(solver, slope, np.zeros(len(s)))
         length = min(1, _room(s, ds), _room(y, dy))
         centring = (rows.inner(s + length * ds, y + length * dy) / gap) ** 3

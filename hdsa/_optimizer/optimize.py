@@ -45,9 +45,9 @@ def optimize(
         model. The search then starts from the discrepancy's own z-bar.
     hessian : "auto", "factor" or "iterate"
         How to solve with the reduced Hessian, here and in the optimum's sensitivity. "factor" may
-        factorize the optimality system, which is fastest on two-dimensional meshes. "iterate" uses
-        CG, and of the model factorizes only its Jacobian. "auto" iterates in three dimensions and
-        in time. It turns to factors if CG is slow, they fit in memory and the model is steady.
+        factorize the KKT (optimality) system, which is fastest on two-dimensional meshes. "iterate"
+        uses CG, and of the model factorizes only its Jacobian. "auto" iterates in three dimensions
+        and in time. It turns to factors if CG is slow, they fit in memory and the model is steady.
     check : bool
         Test the problem's derivatives where the iteration ends. With a wrong Hessian, Newton's
         method still finds the optimum, but its sensitivity would be wrong.
@@ -87,9 +87,8 @@ def optimize(
     if check:
         require_exact_derivatives(checked, at.u, at.z, at.lu)
     warn_if_inaccurate(search.error, "The optimum", ILL_CONDITIONED)
-    return Optimum(
-        marked(at.u.copy()), marked(at.z.copy()), search.objective, box.touches(at.z), at, box
-    )
+    u, z = marked(at.u.copy()), marked(at.z.copy())
+    return Optimum(u, z, search.objective, box.touches(z), at, box, search.choice)
 
 
 def _add_partial(error: ConvergenceError | NotFiniteError, control: Array) -> None:

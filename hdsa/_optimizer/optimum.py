@@ -1,30 +1,32 @@
 """The result of `optimize`, and the sensitivity there."""
 
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
-from .._inputs import checks
+from .._linalg.hessian import HessianSolver
 from .._runtime import rows
 from .._runtime.collective import collective
 from .._runtime.errors import warn, warn_if_inaccurate
+from .._runtime.objects import HoldsFactors, public_attributes
 from .._runtime.types import Array, Mask
-from .._sensitivity import Response, Sensitivity
+from .._sensitivity import Sensitivity
 from .bounds import Box
-from .factorized import Factorized
+from .choice import HessianChoice
 from .problem import Problem, Solution
 from .reduced import Linearization
-from .responses import response
 
 ILL_CONDITIONED = "The Hessian or the Jacobian c_u is ill-conditioned: regularize, or coarsen."
 VANISHING = 1e-7  # a multiplier this small beside its terms is zero, at the default tol
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Optimum(Solution):
+class Optimum(Solution, HoldsFactors):
     """A strict local minimum. It comes from `optimize`; the constructor is private.
 
     It is accepted wherever its problem or its sensitivity is, and supplies what these know.
+    A pickle holds the attributes below, but neither the problem nor its factors.
 
     Attributes
     ----------
@@ -43,6 +45,7 @@ class Optimum(Solution):
     active: Mask
     _at: Linearization
     _box: Box
+    _choice: HessianChoice
 
     @property
     def problem(self) -> Problem:
@@ -54,14 +57,14 @@ class Optimum(Solution):
         """The derivative of this optimum, with the active controls held on their bounds.
 
         If the Hessian is factorized, that happens once, here or in `optimize`, and the optimum
-        keeps the factors. Otherwise it is a product, with the regularization as its preconditioner.
+        keeps the factors. Otherwise CG inverts it, starting from the basis that `optimize` has
+        built, with the regularization as its preconditioner.
         """
         at, box = self._at, self._box
         active = box.touches(at.z)
         self._warn_if_one_sided(active & (box.lower < box.upper))
-        solver = response(at, ~active)
-        error = solver.error if isinstance(solver, Factorized) else 0
-        warn_if_inaccurate(max(error, at.lu.error), "The sensitivity", ILL_CONDITIONED)
+        solver = self._choice.solver(at, ~active)
+        warn_if_inaccurate(max(solver.error, at.lu.error), "The sensitivity", ILL_CONDITIONED)
         return OptimumSensitivity(at, box, solver)
 
     def _warn_if_one_sided(self, held: Mask) -> None:
@@ -80,6 +83,17 @@ class Optimum(Solution):
                 UserWarning,
             )
 
+    def __getstate__(self) -> dict[str, object]:
+        return public_attributes(self)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("_at", "_box", "_choice"):
+            raise TypeError(
+                "This optimum comes from a pickle, which holds only its numbers. To use it with "
+                "hdsa, call optimize again, with its state and control as the problem's guess."
+            )
+        raise AttributeError(f"'Optimum' object has no attribute {name!r}")
+
     def __repr__(self) -> str:
         sizes = f"{len(self.state)} states, {len(self.control)} controls"
         if self.active.any():
@@ -90,9 +104,9 @@ class Optimum(Solution):
 class OptimumSensitivity(Sensitivity):
     """The sensitivity of an optimum that `optimize` has found. It knows its problem and bounds."""
 
-    def __init__(self, at: Linearization, box: Box, solver: Response) -> None:
+    def __init__(self, at: Linearization, box: Box, solver: HessianSolver) -> None:
         self._hold(at.z, at.problem.mass, at.J_u, at.J_uu, at.J_zu, box.touches(at.z))
-        self._response, self.bounds = solver, (box.lower, box.upper)
+        self.solver, self.bounds = solver, (box.lower, box.upper)
         self.at, self.box, self.problem = at, box, at.problem.problem
 
 
@@ -103,11 +117,3 @@ def linearization_of(optimum: Optimum) -> Linearization:
 
 def box_of(optimum: Optimum) -> Box:
     return optimum._box
-
-
-def as_sensitivity(value: Optimum | Sensitivity) -> Sensitivity:
-    """What an argument `sensitivity` stands for."""
-    if isinstance(value, Optimum):
-        return value.sensitivity()
-    checks.require_type(value, "sensitivity", Sensitivity, "an hdsa.Optimum or ")
-    return value

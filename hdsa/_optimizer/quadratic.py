@@ -3,16 +3,14 @@
 import numpy as np
 
 from .._linalg import krylov
-from .._linalg.recycling import RecycledCG
 from .._linalg.subspace import embedded
 from .._runtime import rows
 from .._runtime.errors import ConvergenceError, NotDefiniteError
 from .._runtime.types import Array, Mask
 from .bounds import Box
-from .factorized import factorized
+from .choice import HessianChoice, may_factorize
 from .interior import interior_point
 from .reduced import Linearization
-from .responses import by_products, may_factorize
 
 CG_TOLERANCE = 1e-8  # so that one step solves a quadratic problem to the default tol
 CG_STEPS = 150  # past these, factorizing H is cheaper
@@ -20,27 +18,13 @@ PATIENCE = 3  # rounds without a new low in the number of changes; the method is
 SLACK = 1e-10  # of the step's size: a smaller violation is the error of the linear solve
 
 
-class Memory:
-    """What CG has learnt about H. It serves while H stays the same, as in a quadratic problem."""
-
-    def __init__(self) -> None:
-        self._last: tuple[Linearization, Mask, RecycledCG] | None = None
-
-    def hessian(self, at: Linearization, free: Mask) -> RecycledCG:
-        """H on the free controls."""
-        if self._last is not None:
-            old, was_free, H = self._last
-            if rows.every(free == was_free) and at.has_hessian_of(old):
-                return H
-        self._last = at, free, RecycledCG(by_products(at, free))
-        return self._last[2]
-
-
 class Quadratic:
     """The model at a linearization, for steps d from it that have about the given `error`."""
 
-    def __init__(self, at: Linearization, memory: Memory, error: float = CG_TOLERANCE) -> None:
-        self.at, self.memory, self.scaling, self.error = at, memory, at.scaling[:, 0], error
+    def __init__(
+        self, at: Linearization, choice: HessianChoice, error: float = CG_TOLERANCE
+    ) -> None:
+        self.at, self.choice, self.scaling, self.error = at, choice, at.scaling[:, 0], error
         self.cg_is_enough = True
 
     def minimum(self, box: Box) -> tuple[Array, bool]:
@@ -56,7 +40,7 @@ class Quadratic:
             if step is not None:
                 return step, True
             # With little regularization, or a consistent mass matrix, the first guess was too poor.
-            near = interior_point(self.at, box)
+            near = interior_point(self.at, box, self.choice)
             step = self._active_set(
                 box, near == box.lower, (near == box.upper) & (near > box.lower)
             )
@@ -74,26 +58,38 @@ class Quadratic:
         if not rows.some(step):
             return step, True
         if self.cg_is_enough:
-            H = self.memory.hessian(at, free)
+            H = self.choice.cg(at, free)
             part, outcome = H.iterate(load[free, None], self.error, CG_STEPS)
             has_fallback = outcome == "unfinished" and may_factorize(at, free)
-            if outcome == "unfinished" and not has_fallback:  # it goes on from what it has learnt
+            if outcome == "unfinished" and not has_fallback:  # it goes on from its recycled basis
                 part, outcome = H.iterate(load[free, None], self.error, krylov.most_steps(H.A.size))
             step = embedded(part, free)[:, 0]
             if not has_fallback:
                 return step, outcome == "converged"
-            self.cg_is_enough = False
+            self.cg_is_enough, self.choice.cg_was_slow = False, True
         try:
-            direct = factorized(at, free).solve_hessian(load[:, None])[:, 0]
+            direct = self.choice.solver(at, free).solve(load[:, None])[:, 0]
         except (NotDefiniteError, ConvergenceError):
             return step, False
         return (direct, True) if direct @ load > 0 else (step, False)
 
-    def _active_set(self, box: Box, low: Mask, high: Mask) -> Array | None:
-        """The primal-dual active set method, from a guess of the controls on each bound.
+    def is_convex(self, free: Mask) -> bool:
+        """Whether H is positive definite on the free controls, by a solve with noise."""
+        if not rows.some(free):
+            return True
+        outcome = self.choice.cg(self.at, free).explore(CG_STEPS)
+        if outcome != "unfinished":
+            return outcome == "converged"
+        self.cg_is_enough = not may_factorize(self.at, free)
+        self.choice.cg_was_slow |= not self.cg_is_enough
+        return self.solve(rows.probes(len(free))[:, 0] / self.scaling, free)[1]
 
-        It holds the controls that have left the box, and frees those that pull away from their
-        bound, until nothing changes. If that does not happen, the result is None.
+    def _active_set(self, box: Box, low: Mask, high: Mask) -> Array | None:
+        """The primal-dual active set method of Hintermüller, Ito and Kunisch (2002).
+
+        It starts from a guess of the controls on the `low` and the `high` bound. Each round holds
+        the controls that have left the box, and frees those that pull away from their bound, until
+        nothing changes. If the rounds cycle instead, the result is None.
         """
         fewest, rounds_left = np.inf, PATIENCE
         while rounds_left:

@@ -11,8 +11,9 @@ from .._runtime.errors import ConvergenceError, NotFiniteError
 from .._runtime.rows import EPS
 from .._runtime.types import Array
 from .bounds import Box
+from .choice import HessianChoice
 from .problem import CheckedProblem
-from .quadratic import CG_TOLERANCE
+from .quadratic import CG_TOLERANCE, Quadratic
 from .reduced import Linearization
 from .state import NOISE_MARGIN, SHORTEST, TOLERANCE, Newton
 from .steps import Stepper
@@ -30,7 +31,7 @@ class Search:
         self.problem, self.box, self.tol = problem, box, tol
         self.u, self.z = problem.state, box.clip(problem.control)
         self.sizes: list[float] = []  # the norms of the Newton steps so far
-        self.polishes = 0
+        self.polishes, self.choice = 0, HessianChoice()
         self.error = 0.0  # of the control, if rounding ends the search before the tolerance does
 
     def run(self, max_iterations: int, report: Callable[[], object]) -> Linearization:
@@ -38,7 +39,7 @@ class Search:
         self.peak = abs(self.z)
         self.objective = self.problem.objective(self.problem.corrected(self.u, self.z), self.z)
         at = Linearization(self.problem, self.u, self.z)
-        stepper = Stepper()
+        stepper = Stepper(self.choice)
         step = stepper.step(at, self.box.around(self.z), self.objective)
         while not self._has_converged(at, step, last_chance=len(self.sizes) == max_iterations):
             if len(self.sizes) > max_iterations:
@@ -52,7 +53,7 @@ class Search:
             report()
             at = Linearization(self.problem, self.u, self.z, at.scaling)
             step = stepper.step(at, self.box.around(self.z), self.objective)
-        if not stepper.is_definite(at, ~self.box.touches(self.z)):
+        if not Quadratic(at, self.choice).is_convex(~self.box.touches(self.z)):
             raise ConvergenceError(
                 "optimize stopped where the gradient vanishes but the Hessian is not positive "
                 "definite, or so ill-conditioned that rounding hides whether it is. If this is a "

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._runtime import rows
-from .._runtime.rows import probes
-from .._runtime.types import Array, Mask
+from .._runtime.types import Array
 from .bounds import Box
-from .quadratic import CG_TOLERANCE, Memory, Quadratic
+from .choice import HessianChoice
+from .quadratic import CG_TOLERANCE, Quadratic
 from .reduced import Linearization
 
 NEAR = 0.1  # once a step promises less than this share of the objective, curvature pays
@@ -19,33 +19,29 @@ class Stepper:
     Far from the optimum the adjoint is large, and that term makes H indefinite or misleading.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, choice: HessianChoice) -> None:
         self.is_near = False
         self.first_slope = 0.0
-        self.memory = Memory()
+        self.choice = choice
 
     def step(self, at: Linearization, box: Box, objective: float) -> Array:
         """A step from `at` that stays in a box around it."""
         error = self._error(at, box)
         if not at.is_curved:
-            return Quadratic(at, self.memory, error).minimum(box)[0]
+            return Quadratic(at, self.choice, error).minimum(box)[0]
         cautious = None
         if not self.is_near:
             cautious = self._gauss_newton(at, box, error)
             if not _is_near(at, cautious, objective):
                 return cautious
-        step, convex = Quadratic(at, self.memory, error).minimum(box)
+        step, convex = Quadratic(at, self.choice, error).minimum(box)
         if not convex:
             step = self._gauss_newton(at, box, error) if cautious is None else cautious
         self.is_near = _is_near(at, step, objective)
         return step
 
-    def is_definite(self, at: Linearization, free: Mask) -> bool:
-        """Whether H is positive definite on the free controls, by a solve with noise."""
-        return Quadratic(at, self.memory).solve((probes(len(free)) / at.scaling)[:, 0], free)[1]
-
     def _gauss_newton(self, at: Linearization, box: Box, error: float) -> Array:
-        return Quadratic(at.without_curvature(), self.memory, error).minimum(box)[0]
+        return Quadratic(at.without_curvature(), self.choice, error).minimum(box)[0]
 
     def _error(self, at: Linearization, box: Box) -> float:
         """How exact the step has to be. It matters where each product takes two large solves."""

@@ -1,0 +1,58 @@
+"""What the public classes have in common: rows that may be distributed, and factors to copy."""
+
+import copy
+import pickle
+from collections.abc import Callable
+from functools import wraps
+from inspect import isfunction
+from typing import Any, Self
+
+from .collective import collective, row_comm
+from .types import Communicator
+
+
+class Distributable:
+    """An object whose vectors may be distributed. All its public methods are `collective`."""
+
+    row_comm: Communicator = None  # that of the arguments from which it was made
+
+    def __init_subclass__(cls) -> None:
+        for name, method in list(vars(cls).items()):
+            if name == "__init__":
+                setattr(cls, name, collective(_noting_comm(method)))
+            elif isfunction(method) and (name == "__call__" or not name.startswith("_")):
+                setattr(cls, name, collective(method))
+
+
+def _noting_comm(init: Callable[..., None]) -> Callable[..., None]:
+    @wraps(init)
+    def noting(self: Distributable, *arguments: Any, **options: Any) -> None:
+        self.row_comm = row_comm()
+        init(self, *arguments, **options)
+
+    return noting
+
+
+class HoldsFactors:
+    """Factors cannot be copied, and never change. So even a deep copy shares what is private."""
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        other = copy.copy(self)
+        vars(other).update(copy.deepcopy(public_attributes(self), memo))
+        return other
+
+
+def public_attributes(value: object) -> dict[str, Any]:
+    return {key: v for key, v in vars(value).items() if key[0] != "_" and key != "row_comm"}
+
+
+def require_picklable(value: object, advice: str) -> None:
+    try:
+        pickle.dumps(value)
+    except (AttributeError, TypeError, pickle.PicklingError) as error:
+        raise TypeError(advice) from error
