@@ -1,4 +1,4 @@
-"""The one solve of the update: the estimate of x ~ N(0, L^-1) from x + N(0, ratio M^-1)."""
+"""The update's smoother: the posterior mean of x ~ N(0, L^-1) from x + N(0, ratio M^-1)."""
 
 import numpy as np
 import scipy.linalg as la

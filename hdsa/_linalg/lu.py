@@ -68,7 +68,7 @@ class LU:
     has_threads : bool
         Whether a solve uses all cores by itself.
     is_stepwise : bool
-        Whether the matrix is block triangular, as that of time stepping is.
+        Whether it is solved by block substitution. The blocks need not be time steps.
     """
 
     calls_user = is_stepwise = False
@@ -184,7 +184,7 @@ class LU:
         return _Solver(self.matrix, solve)
 
     def _typical_solution(self, solve: Product) -> Array:
-        """The answer to noise. Its fields have the sizes that the equations give them."""
+        """The solution for a random load. Its fields have the sizes that the equations give."""
         terms = self.magnitudes @ self._sizes
         return solve(terms[:, None] * signed_probes(len(terms)))[:, 0]
 

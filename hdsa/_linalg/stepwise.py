@@ -1,4 +1,4 @@
-"""Solve with a block triangular matrix, such as that of time stepping, one step after another."""
+"""Block forward and back substitution, for a matrix such as that of time stepping."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -18,7 +18,7 @@ def steps(A: Matrix) -> list[slice]:
     if size < SMALLEST:
         return []
     reach = np.maximum.accumulate(np.maximum.reduceat(A.indices, A.indptr[:-1]))
-    ends = 1 + np.flatnonzero(reach <= np.arange(size))  # no row before these looks beyond them
+    ends = 1 + np.flatnonzero(reach <= np.arange(size))  # no earlier row has a later column
     # A small block, such as a Dirichlet row, joins the next large one.
     ends = ends[np.diff(ends, prepend=0) >= SMALLEST_STEP]
     if len(ends) < FEWEST_STEPS:

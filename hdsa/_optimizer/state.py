@@ -21,8 +21,8 @@ from .problem import JACOBIAN, CheckedProblem, Jacobian, Marching, Problem, Solu
 TOLERANCE = 1e-12  # of a step, beside the unknowns that share an equation with it
 STALLED = 1e-9  # a step this small that cannot be improved is rounding in the user's residual
 NOISE_MARGIN = 30  # how far a step may exceed our one sample of the rounding noise
-FAST = 0.3  # old factors serve for as long as each step is this much shorter than the last
-SHORTEST = 1e-12  # share of a Newton step
+FAST = 0.3  # old factors are kept while each step is at most this share of the last
+SHORTEST = 1e-12  # the smallest share of a Newton step that damping tries
 MAX_STEPS = 200
 NUDGE = 1e4 * EPS  # a relative change that float64 resolves well, and float32 not at all
 
@@ -54,7 +54,7 @@ def solve_state(
 
 
 def _required(length: float) -> float:
-    """Deuflhard's bound on the next step's size beside this one's, after a share of it."""
+    """The largest accepted ratio of the next step to this one, for a damping factor `length`."""
     return 1 - length / 4
 
 
@@ -72,7 +72,7 @@ class Newton:
 
     A trial is accepted if the step that would follow it is shorter. Steps are measured equation
     by equation, by how much they change its terms. That is free of units, and a large field
-    cannot hide a small one.
+    cannot hide a small one. The test is from Deuflhard, Newton Methods for Nonlinear Problems.
     """
 
     jacobian: Jacobian
@@ -144,7 +144,7 @@ class Newton:
     def _relative(self, step: Array, now: _Iterate) -> Array:
         """For each equation, the share by which a step changes its terms, beyond the noise."""
         A = self.jacobian.lu.magnitudes
-        # A field whose solution is zero never gets small beside itself, only beside its past.
+        # If a field's solution is zero, its steps become small only beside its earlier values.
         change = A @ abs(step) - A @ (self.noise + EPS**2 * self.peak)
         terms = A @ np.maximum(abs(now.u), abs(now.u + now.step))
         return np.divide(change, terms, out=np.zeros(len(step)), where=(change > 0) & (terms > 0))

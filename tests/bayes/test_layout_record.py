@@ -9,6 +9,7 @@ from skfem.helpers import ddot, div, dot, grad
 
 import hdsa
 from hdsa._optimizer.optimum import linearization_of
+from hdsa.examples import ThermalFluid
 from hdsa.forms import WeakForm
 from support import large
 
@@ -98,6 +99,15 @@ def test_the_place_of_a_pressures_pin_changes_nothing(seen, times):
             update = hdsa.update(optimum, weights, 0.9 * optimum.control, run)
             answers[-1].append(np.linalg.norm(update.control - optimum.control))
     assert_allclose(*answers, rtol=1e-5)
+
+
+def test_the_pin_of_a_hand_written_problem_is_found_and_freed():
+    problem = ThermalFluid(cells=3, reynolds=10, grashof=10)
+    optimum = hdsa.optimize(problem)
+    is_held = np.diff(sp.csr_array(linearization_of(optimum).c_u).indptr) == 1
+    (pin,) = np.flatnonzero(is_held & (problem.state_fields == 1))
+    assert variance_at(optimum, pin) > 0.1
+    assert variance_at(optimum, is_held.argmax()) < 1e-20  # a velocity on the boundary
 
 
 def variance_at(optimum, index):
