@@ -242,7 +242,8 @@ def test_the_update_against_dense_matrices(noise):
     weights = hdsa.smooth_weights(optimum, size=0.1, length=0.3, duration=0.4)
     M, C = optimum.problem.state_mass.toarray(), weights.operators(140, 140)[0].solve(np.eye(140))
     y = np.sin(np.arange(140)) * optimum.state
-    exact = C @ la.solve(C + (noise or 1e-12 * y @ M @ y) * la.inv(M), y)
+    # The default noise is at most 1e-6 of the prior's covariance, so the mean is the run itself.
+    exact = y if noise is None else C @ la.solve(C + noise * la.inv(M), y)
     update = hdsa.update(optimum, weights, optimum.control, y, noise=noise)
     assert distance(update.discrepancy.value, exact) < 1e-6
     assert np.isfinite(update.sample(3, rng=0)).all()
