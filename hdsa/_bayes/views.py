@@ -1,4 +1,4 @@
-"""Which fields show a result, for those who draw it or write it to a file."""
+"""Choose the fields that show a result in a picture or a file."""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -14,7 +14,7 @@ from .update import Update
 
 Result: TypeAlias = Optimum | Modes | Risk | Discrepancy | Update
 
-VALUE_SUFFICES = 0.9  # a value that causes this share of each move is shown without its slope
+VALUE_SUFFICES = 0.9  # omit the slopes if each discrepancy's value causes this share of its move
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class View:
 
     Attributes
     ----------
+    name : str
+        Its title and its array's name in files. In these released names, a discrepancy is "error".
     remark : str
         The second line of its title.
     is_signed : bool
@@ -41,7 +43,7 @@ class View:
 
 
 def views(result: Result, shape: tuple[int, int]) -> list[list[View]]:
-    """A row for each mode, or else one, of a problem with m states and n controls."""
+    """One row of views, or one for each mode. `shape` is the number of states and of controls."""
     rows = _rows(result)
     for view in rows[0]:
         size, kind = (shape[0], "states") if view.is_state else (shape[1], "controls")
@@ -61,8 +63,8 @@ def _rows(result: Result) -> list[list[View]]:
         return [[View("error", result.value, True)]]
     if isinstance(result, Risk):
         remark = f"values cause {_percent(result.offset_share)} of the loss"
-        error = View("drawn error", result.draws[0].value, True, remark)
-        return [[error, View("spread", result.spread, False, is_signed=False)]]
+        draw = View("drawn error", result.draws[0].value, True, remark)
+        return [[draw, View("spread", result.spread, False, is_signed=False)]]
     if isinstance(result, Update):
         delta, z = result.discrepancy, result.control
         controls = [
@@ -78,7 +80,7 @@ def _rows(result: Result) -> list[list[View]]:
 
 
 def _mode(modes: Modes, i: int) -> list[View]:
-    """The value of a discrepancy, what its slope adds along the move if that matters, the move."""
+    """Mode i: its discrepancy's value, its slope along the move if that matters, and the move."""
     sigma, shares = modes.singular_values, modes.offset_share
     delta = modes.combine(np.arange(len(sigma)) == i)
     move = sigma[i] * modes.control_vectors[:, i]

@@ -75,7 +75,7 @@ def triangles(basis: AbstractBasis, values: Array) -> Triangles:
     """The field on pieces of its elements. Elements share no points, so that jumps stay sharp."""
     mesh = basis.mesh
     if type(basis.elem) is ElementTriP1 and mesh.affine and basis.tind is None:
-        return Triangles(mesh.p[0], mesh.p[1], values, mesh.t.T)  # as it is, and much smaller
+        return Triangles(mesh.p[0], mesh.p[1], values, mesh.t.T)  # linear already: no subdivision
     (x1, x2), samples, corners = _on_pieces(basis, values)
     return Triangles(x1.ravel(), x2.ravel(), samples.ravel(), corners)
 

@@ -1,4 +1,4 @@
-"""What an objective has beside its integrals: point observations and a regularization."""
+"""The terms of an objective that are not integrals: the data misfit and the regularization."""
 
 from typing import TypeAlias
 
@@ -19,7 +19,7 @@ def misfit(
 ) -> tuple[Matrix, Array]:
     """B and d, both divided by the noise, so that the misfit is |B u - d|^2 / 2.
 
-    The state has `size` unknowns. In time, `when` takes its steps to the times of observation.
+    The state has `size` unknowns. In time, `when` interpolates from steps to observation times.
     A missing value, NaN or masked, has no row.
     """
     if observations is None:
@@ -78,7 +78,7 @@ def _probes(basis: AbstractBasis, points: Array) -> Matrix:
 
 
 def penalty(regularization: Matrix, size: int) -> Matrix:
-    """R: a sparse matrix, what `squared` made, or their sum."""
+    """The regularization R: a sparse matrix, a result of `hdsa.squared`, or their sum."""
     if regularization is None:
         return sp.csr_array((size, size))
     if isinstance(regularization, SquaredOperator | SquaredSum):
@@ -89,7 +89,7 @@ def penalty(regularization: Matrix, size: int) -> Matrix:
 
 
 def plus(R: Matrix, matrix: Matrix) -> Matrix:
-    """What `penalty` returns, plus a sparse matrix."""
+    """The regularization R plus a sparse matrix."""
     if isinstance(R, SquaredSum):
         return SquaredSum(R.squared, R.sparse + matrix)
     return R + matrix

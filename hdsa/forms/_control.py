@@ -117,7 +117,7 @@ def _on_first_copies(basis: AbstractBasis) -> AbstractBasis:
 
 
 def _facet_dofs(basis: AbstractBasis) -> Indices:
-    """The unknowns on the facets or, of a discontinuous element, those that are felt there."""
+    """The unknowns on the facets or, of a discontinuous element, those with a trace there."""
     dofs = basis.get_dofs(np.asarray(basis.find)).flatten()
     if len(dofs):
         return np.unique(dofs)
@@ -127,7 +127,7 @@ def _facet_dofs(basis: AbstractBasis) -> Indices:
 
 
 def _trace(field: dict[str, Array], normals: Array) -> dict[str, Array]:
-    """What a field has that lives on facets alone: its value, and its gradient along them."""
+    """The trace of a field on facets: its value and its tangential gradient."""
     if "grad" not in field:
         return {"value": field["value"]}
     across = np.einsum("...ieq,ieq,jeq->...jeq", field["grad"], normals, normals)

@@ -13,10 +13,10 @@ from .._inputs.containers import unpacked
 Traced: TypeAlias = jax.Array  # a value at a point, while JAX records the integrand
 DERIVATIVES = ("grad", "div", "curl", "hess", "grad3", "grad4", "grad5", "grad6")
 # scikit-fem's helpers expect two last axes: elements and quadrature points. Axes of length one
-# broadcast against anything, so mistakes in shapes show only in a rehearsal with other lengths.
+# broadcast against anything, so mistakes in shapes show only in a trace with other lengths.
 POINT_SHAPE = (1, 1)
 TRACE_SHAPE = (11, 13)
-# JAX takes no lists or tables. For these functions a list is an array, and no shape or sequence.
+# JAX takes no lists or tables. In these functions a list stands for an array, so it is converted.
 TAKE_LISTS = (np.einsum, np.interp, np.polyval, np.searchsorted, np.digitize, np.dot, np.cross)
 
 

@@ -1,4 +1,4 @@
-"""The unknowns with given values."""
+"""Dirichlet conditions: which unknowns are fixed, and at what values."""
 
 from collections.abc import Callable
 
@@ -72,12 +72,12 @@ def listed_unknowns(basis: CellBasis, fixed: DofsView) -> Indices:
 
 
 def _is_value_dof(part: CellBasis) -> Mask:
-    """The unknowns that are no flux u^n, slope u_x or bubble."""
+    """The unknowns that scikit-fem names u, unlike a flux u^n, a slope u_x or a bubble."""
     return np.isin(np.arange(part.N), part.get_dofs(elements=True).all("u"))
 
 
 def _has_location(part: CellBasis) -> Mask:
-    """The higher modes of a hierarchical element have none."""
+    """The unknowns that lie at a point. The higher modes of a hierarchical element do not."""
     return np.isfinite(part.doflocs).all(axis=0)
 
 
@@ -109,7 +109,7 @@ def _constant_one(basis: CellBasis, listed: Indices, name: str) -> Array:
 def _from_function(
     basis: CellBasis, function: Callable[[Array], Matrix], listed: Indices, name: str
 ) -> Array:
-    """A state that follows a function of x, with a row for each component, where it is listed."""
+    """Interpolate a function of x, with a row for each component, at the listed unknowns."""
     parts, state = scalar_parts(basis), np.zeros(basis.N)
     is_listed = np.isin(np.arange(basis.N), listed)
     for dofs, part in parts:
@@ -148,7 +148,7 @@ def _from_function(
 def _l2_fit(
     part: CellBasis, modes: Indices, nodal: Array, at: Callable[[Array], list[Array]], row: int
 ) -> Array:
-    """The higher modes on facets that, beside the nodal values, fit a row of `at` best in L2."""
+    """The L2 projection, on the higher modes of facets, of a row of `at` less its nodal part."""
     facets = np.flatnonzero(np.isin(part.facet_dofs, modes).any(axis=0))
     edge = LocalFacetBasis(part, facets, get_quadrature(part.mesh.brefdom, 2 * part.elem.maxdeg))
     x = np.asarray(edge.global_coordinates())

@@ -15,7 +15,7 @@ from ._time import Blocks, U, Z
 Variables: TypeAlias = tuple[Array, ...]
 DECADES = 12  # the linearity check tries states and controls from 1e-12 to 1e12
 HUGE = 1e100  # a test function so large that a nonlinear term shows, whatever its units
-TINY = 1e-120, 1e-100  # under a root; a result that grows toward the first has no limit at zero
+TINY = 1e-120, 1e-100  # replace zero under a root; a result that grows as they shrink has no limit
 
 
 class Integral:
@@ -43,7 +43,7 @@ class Integral:
     def _step_data(
         self, region: Region, k: int, first: dict[str, tuple[Space, Array]]
     ) -> list[list[Array]]:
-        """For each chunk, the data of step k. Those that are the same everywhere take no room."""
+        """For each chunk, the data of step k. Constants are broadcast, to save memory."""
         pairs = region.at_step(k)
         for key in first.keys() - region.data.keys():
             if key not in pairs or pairs[key][0].shapes != first[key][0].shapes:
@@ -85,14 +85,14 @@ class Integral:
     def hessians(
         self, k: int, variables: Variables, adjoint: Array | None, weight: float = 1
     ) -> Blocks:
-        # The block of U and Z is that of Z and U, transposed, and is not asked for.
+        # A steady problem needs only the block (Z, U), whose transpose is the block (U, Z).
         pairs = [
             (i, j) for i in self.spaces for j in self.spaces if (i, j) != (U, Z) or self.step_data
         ]
         return self._blocks(self.integrand.hessian, pairs, k, variables, adjoint, weight)
 
     def _blocks(self, kernel: Kernel, pairs: list[tuple[int, int]], *arguments: Any) -> Blocks:
-        """The matrices. Steps with equal densities share theirs, and so their factors too."""
+        """Assemble the blocks. Steps with equal densities share matrices and factorizations."""
         densities: Iterable[tuple[slice, list[Array]]] = self._densities(kernel, *arguments)
         arrays = []
         if self.step_data:
@@ -121,7 +121,7 @@ class Integral:
     ) -> Iterator[tuple[slice, list[Array]]]:
         """For each chunk, what the kernel returns, times the quadrature weights.
 
-        The result with the index `needed` is finite.
+        The result with the index `needed` is recomputed where it is not finite.
         """
         for chunk, w in zip(self.chunks, self._data(k), strict=True):
             p = self._evaluate([(space, variables[i]) for i, space in self.spaces.items()], chunk)
@@ -138,7 +138,7 @@ class Integral:
     def _retried(
         self, result: Array, kernel: Kernel, index: int, arguments: tuple[Array, ...], chunk: slice
     ) -> Array:
-        """The result, with its NaN and infinite entries computed again, more carefully."""
+        """The result, with its NaN and infinite entries computed by the overflow-safe kernel."""
         overflow_safe, shape = self.integrand.overflow_safe[kernel], (1, *arguments[0].shape[1:])
         near, far = (overflow_safe(*arguments, np.full(shape, tiny))[index] for tiny in TINY)
         components = tuple(range(result.ndim - 2))
@@ -157,7 +157,7 @@ class Integral:
         )
 
     def _evaluate(self, pairs: list[tuple[Space, Array]], chunk: slice) -> Array:
-        """(components, elements, points). A short chunk is padded: each length compiles anew."""
+        """(components, elements, points). A short chunk is padded to avoid recompiling."""
         elements, points = self.dx[chunk].shape
         counts = [len(space.components) for space, _ in pairs]
         values = np.empty((sum(counts), self.chunks[0].stop, points))
@@ -168,7 +168,7 @@ class Integral:
         return values
 
     def _require_linear(self) -> None:
-        """A linear function is zero at zero and has one slope. Both hold to the last bit."""
+        """Check that the integrand is zero at v = 0, and that its gradient in v is constant."""
         rng = np.random.default_rng(0)  # fixed: the verdict must not vary from run to run
         count = sum(len(space.components) for space in self.spaces.values())
         for w in self._data(0):

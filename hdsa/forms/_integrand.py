@@ -1,4 +1,4 @@
-"""A user's integrand at one point, and its derivatives at many."""
+"""Trace a user's integrand at one point, and compile its derivatives for many points."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -45,7 +45,7 @@ class Integrand:
 
     Each of the attributes `gradient`, `jacobian` and `hessian` takes these three, shaped
     (components, elements, points), and returns arrays that end in the same two axes.
-    `overflow_safe` has a slower twin of each, for the points where it fails.
+    `overflow_safe` maps each kernel to a slower version, for points where it is not finite.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Integrand:
         def g(p: Traced, v: Traced, w: Traced, tiny: Traced) -> Traced:
             return evaluate_safely(jaxpr, tiny[0], p, v, w)[0]
 
-        # JAX reads a user's own rule only when it differentiates, so that must happen now.
+        # JAX reads a custom derivative rule only when it differentiates, so differentiate now.
         program = str(jaxpr)
         has_rules = "custom_jvp" in program or "custom_vjp" in program
 
@@ -81,12 +81,14 @@ class Integrand:
                 function = jaxpr_as_fun(_to_jaxpr(function, [*self._sizes, *more]))
             return _compiled(function)
 
-        jacobian = jax.jacrev if "custom_vjp" in program else jax.jacfwd  # it has no forward mode
-        # An equation's residual is its slope in v, and an objective's gradient its slope in p.
+        jacobian = (
+            jax.jacrev if "custom_vjp" in program else jax.jacfwd
+        )  # custom_vjp is reverse only
+        # An equation's residual is the gradient in v. An objective needs the gradient in p.
         self.gradient = compiled(jax.value_and_grad(f, argnums=1 if is_equation else 0))
         self.jacobian = compiled(jacobian(jax.grad(f, argnums=1), argnums=(0,)))
         self.hessian = compiled(jacobian(jax.grad(f), argnums=(0,)))
-        # Forward mode throughout, as only that ignores the branch that np.where does not take.
+        # Only forward mode ignores the branch that np.where does not take, so use it throughout.
         gradient = jacobian(g, argnums=1 if is_equation else 0)
         self.overflow_safe = {
             self.gradient: compiled(lambda *arguments: (g(*arguments), gradient(*arguments)), 1),
@@ -116,7 +118,7 @@ class Integrand:
         return traced(self.function(u, z, data))
 
     def _jaxpr_at_point(self) -> ClosedJaxpr:
-        """The integrand as it is now. Derivatives compile later, when its variables may differ."""
+        """Trace now: the variables that the integrand refers to may change before it compiles."""
 
         def at_point(*arguments: Traced) -> Traced:
             value = self._call(*(x.reshape(x.shape + POINT_SHAPE) for x in arguments))
@@ -189,7 +191,7 @@ class Integrand:
 
 
 def _has_points(variables: Any) -> bool:
-    """Whether any of these variables of a rehearsal has a value for each point."""
+    """Whether any of these variables, traced with TRACE_SHAPE, has a value for each point."""
     return any(prod(variable.aval.shape) % prod(TRACE_SHAPE) == 0 for variable in variables)
 
 

@@ -1,4 +1,4 @@
-"""The stiffness that a discontinuous field has between its elements."""
+"""A jump penalty, which gives a discontinuous field a stiffness between its elements."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,14 +8,17 @@ from .._runtime.types import Array, Indices, Matrix
 from ._mesh import cells_of, edge_vectors, facet_corners, is_discontinuous
 from ._points import probe_matrices, scalar_parts
 
-# A field with slopes of its own would dodge them by jumping. At this price it hardly does.
+# Beyond degree 0, a field could lower its gradient by jumping. This factor makes that expensive.
 PENALTY = 100
 
 
 def jump_stiffness(basis: AbstractBasis) -> Matrix:
-    """The integrals of [u] [v] / distance over the ridges where two cells, or two facets, meet.
+    """The integrals of [u] [v] / d over the interfaces where two cells, or two facets, meet.
 
-    For a piecewise constant field, that is the finite volume form of grad u . grad v.
+    [u] is the jump of u, and d is the sum of the two centres' distances from the interface. This
+    is the penalty term of the interior penalty method (Arnold, SIAM J. Numer. Anal. 19, 1982),
+    with quadrature at the corners. For a piecewise constant field it is the two-point flux
+    approximation of grad u . grad v, as in finite volumes.
     """
     K = sp.csr_array((basis.N, basis.N))
     if not hasattr(basis.elem, "elems") and not is_discontinuous(basis.elem):
@@ -35,7 +38,7 @@ def jump_stiffness(basis: AbstractBasis) -> Matrix:
 
 
 def _interface_points(basis: AbstractBasis) -> tuple[Indices, Indices, Array]:
-    """Each corner of each ridge: its cell and its number there, on both sides, and its weight."""
+    """For each corner of each interface: the two cells, its number in both, and its weight."""
     mesh = basis.mesh
     if isinstance(basis, FacetBasis):
         cells, corners = basis.tind, facet_corners(mesh, basis.tind, basis.find)
@@ -62,7 +65,7 @@ def _interface_points(basis: AbstractBasis) -> tuple[Indices, Indices, Array]:
 
 
 def _measures_and_distances(corners: Array, centres: Array) -> tuple[Array, Array]:
-    """The size of each ridge, a point having size 1, and its distance from its element's centre."""
+    """The measure of each interface (1 for a point), and its distance from the given centre."""
     count = corners.shape[-1]
     sides = edge_vectors(corners, min(count - 1, 2)).swapaxes(0, 1)
     gram, offsets = sides.mT @ sides, (centres - corners[..., 0]).T[..., None]

@@ -1,4 +1,4 @@
-"""What meshes from files bring with them: cells listed twice, and facets far from the origin."""
+"""Cells, facets and their maps, also for meshes with duplicate cells or far from the origin."""
 
 import numpy as np
 from skfem import AbstractBasis, Element, FacetBasis, Mesh
@@ -57,8 +57,8 @@ def forward_map(mesh: Mesh, nodes: Array, X: Array) -> tuple[Array, Array]:
 class LocalFacetBasis(FacetBasis):
     """A FacetBasis that places its points by the facet's number within its cell.
 
-    scikit-fem inverts the cell's map to find them. That fails far from the origin, and on periodic
-    meshes.
+    scikit-fem inverts the cell's map to find the points, which fails far from the origin and on
+    periodic meshes.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Recognize meshes that scikit-fem has loaded without complaint, but that are not the domain."""
+"""Recognize meshes that scikit-fem has loaded without complaint, but that are damaged."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ from ._mesh import distinct_cells, forward_map
 # A few nodes belong to no cell in many files, such as the centres of circles.
 USUAL_STRAY_NODES, USUAL_STRAY_SHARE = 3, 0.01
 FLATTENED_ADVICE = (
-    "Mesh.load does that to a surface in space, or a curve, because it drops the last coordinates. "
+    "Mesh.load flattens a surface in space, or a curve, because it drops the last coordinates. "
     "Such meshes are not supported. If the domain is flat, turn it into the x-y plane, or mesh it "
     "again."
 )
@@ -64,7 +64,7 @@ def check_mesh(mesh: Mesh, name: str) -> None:
     refuse(
         ((counts[facets] > 1) & (np.linalg.norm(sums, axis=1)[facets] > 1.5)).any(axis=0),
         "cells that overlap their neighbours",
-        f"It is folded. {FLATTENED_ADVICE}",
+        f"The mesh is folded. {FLATTENED_ADVICE}",
     )
 
     total = mesh.doflocs.shape[1]

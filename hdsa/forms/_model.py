@@ -32,7 +32,9 @@ class Model:
 
     def jacobians(self, k: int, variables: tuple[Array, ...]) -> Blocks:
         terms = [integral.jacobians(k, variables) for integral in self.integrals]
-        if list(map(id, terms)) != list(map(id, self._last[0])):  # else it is the last step's
+        if list(map(id, terms)) != list(
+            map(id, self._last[0])
+        ):  # else reuse the last step's blocks
             free = sp.diags_array(self.is_free, format="csr")
             blocks = {pair: free @ block for pair, block in summed(terms).items()}
             blocks[U, U] = blocks[U, U] + sp.diags_array(1 - self.is_free)
@@ -40,7 +42,7 @@ class Model:
         return self._last[1]
 
     def marched(self, steps: Steps, u: Array, z: Array) -> Array:
-        """The state, by Newton's method in each step. Only the first starts from u."""
+        """Time stepping by Newton's method. Step 1 starts from u, and others from the last."""
         step, states = _Step(self), u.reshape(len(steps.lengths), -1).copy()
         checked, jacobian = CheckedProblem(step), None
         for step.k, (state, *step.others) in enumerate(steps.variables(states.ravel(), z)):

@@ -1,8 +1,9 @@
-"""Replay an integrand so that smooth formulas keep finite derivatives.
+"""An interpreter for JAX's programs (jaxprs) that keeps the derivatives of smooth formulas finite.
 
-As people write them, a steep logistic or softplus overflows on the way to a modest result, and the
-square of a length passes through the root of zero. Here exponentials carry their scale apart, and
-roots are taken just beside zero.
+A steep logistic or softplus function overflows on the way to a modest result. So each large
+exponential is kept as mantissa * exp(scale), and sums are shifted by the larger scale, as in
+log-sum-exp (Blanchard, Higham and Higham, IMA J. Numer. Anal. 41, 2021). The square of a length
+passes through the root of zero, whose derivative is infinite. So roots are taken just beside zero.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ class Scaled(NamedTuple):
 
 
 def evaluate_safely(jaxpr: ClosedJaxpr, tiny: float, *arguments: Traced) -> list[Traced]:
-    """The results of a recorded function, with `tiny` in place of each zero under a root."""
+    """The results of a jaxpr, with `tiny` in place of each zero under a root."""
     return [_unscaled(result) for result in _interpret(jaxpr, tiny, arguments)]
 
 
@@ -53,7 +54,7 @@ def _interpret(jaxpr: ClosedJaxpr, tiny: float, arguments: Traced) -> list[Trace
 
 
 def _scaled_primitive(name: str, inputs: list[Traced], options: dict[str, Any]) -> Any:
-    """The result of a step that makes or takes a wide number, or None for any other step."""
+    """The result of a primitive that makes or takes a scaled number, or None for any other."""
     first = inputs[0] if inputs else None
     if name == "exp":
         return _exp(_unscaled(first))

@@ -21,7 +21,7 @@ from ._mesh import cells_of, facet_corners, off_corners
 Panel: TypeAlias = tuple[str, Callable[[Axes], object]]  # a title, and what draws below it
 PANEL = (3.3, 2.8)  # inches
 TRIANGLES = 8000  # coarser meshes have their cells divided, so that curves look like curves
-NEGLIGIBLE = 1e-25  # of the largest entry: what a weight leaves on a fixed unknown
+NEGLIGIBLE = 1e-25  # of the largest entry: the weights leave this much on a fixed unknown
 ROUNDING = 1e-9  # a field that varies by less, relatively, is drawn as a constant
 ARROWS = 14  # along a side
 
@@ -43,7 +43,7 @@ def plot(problem: Any, rows: list[list[View]]) -> Figure:
     figure, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
     for ax, (title, draw) in zip(axes.flat, (p for row in panels for p in row), strict=True):
         draw(ax)
-        ax.set_title(title.strip(), fontsize="medium", pad=13)  # above the factors of the axes
+        ax.set_title(title.strip(), fontsize="medium", pad=13)  # clear of the axes' offset text
     return figure
 
 
@@ -71,7 +71,7 @@ class _Painter:
             self.dx = basis.dx[self.cells] if basis.tind is None else basis.dx
 
     def _sampler(self, X: Array) -> Sampler:
-        """At the points X of the reference cell, or of the reference facet."""
+        """A sampler at the points X of the reference cell, or of the reference facet."""
         basis, mesh = self.basis, self.basis.mesh
         if self.on_facets:
             ends = mesh.refdom.p[:, facet_corners(mesh, self.cells, basis.find)]
@@ -101,10 +101,7 @@ class _Painter:
                 yield title, partial(steady, field=field[peak])
 
     def _parts(self, view: View, steps: Array, sample: Sampler) -> dict[str, Array]:
-        """What each picture shows, by its name, as (steps, components, cells, points).
-
-        That is a vector in the plane, or else a single component.
-        """
+        """Each picture's plane vector or scalar, by name: (steps, components, cells, points)."""
         parts, fields = {}, list(zip(*map(sample, steps), strict=True))
         for index, field in enumerate(map(np.array, fields)):
             name, shape = view.field_name(index, len(fields)), field.shape[1:-2]

@@ -13,9 +13,9 @@ from .._runtime.types import Array, Indices, Matrix
 from ._mesh import distinct_cells, forward_map
 
 PAIRS = 20_000  # of a point and a ball, in one batch
-RADIUS_FACTOR = 1.25  # a curved cell lies within its nodes' distance from its centre, times this
+RADIUS_FACTOR = 1.25  # a curved cell may bulge beyond the ball around its nodes by this factor
 ON_BOUNDARY = 1e-6  # of a cell's size: a point this far outside has only been rounded
-OVERSHOOT = 0.25  # of the reference cell: how far a cell's polynomials are continued beyond it
+OVERSHOOT = 0.25  # of the reference cell: how far a cell's map is continued beyond it
 
 
 def scalar_parts(basis: CellBasis) -> list[tuple[Indices, CellBasis]]:
@@ -37,7 +37,7 @@ def by_components(functions: list[list[Array]]) -> Array:
 def probe_matrices(basis: AbstractBasis, cells: Indices, X: Array | None = None) -> list[Matrix]:
     """For each component, the matrix that gives its values at one reference point of each cell.
 
-    Without X, it gives the values at all quadrature points of the basis, whose cells these are.
+    Without X, the points are all quadrature points, and `cells` must be all cells of the basis.
     """
     values = by_components(basis.basis if X is None else tabulate(basis, cells, X[:, :, None]))
     rows = np.arange(values[:, 0, 0].size).reshape(len(cells), 1, -1)
@@ -47,9 +47,11 @@ def probe_matrices(basis: AbstractBasis, cells: Indices, X: Array | None = None)
 
 
 def locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
-    """The cell of each point, its place in the reference cell, and how far it lies outside.
+    """The cell of each point, its reference coordinates, and how far it lies outside.
 
-    A point outside the mesh gets a place on the boundary nearby. Rounding counts as no distance.
+    A k-d tree finds the points in a ball around each cell, and Newton's method inverts the cell's
+    map for each of them. The cell that comes closest to a point wins. A point outside the mesh is
+    moved to the boundary nearby. A distance of the size of rounding is returned as zero.
     """
     cells = distinct_cells(mesh)
     nodes = mesh.doflocs[:, mesh.dofs.element_dofs[:, cells]]

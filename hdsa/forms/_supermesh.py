@@ -1,4 +1,10 @@
-"""Cut the cells or facets of two meshes into pieces that lie in one element of each."""
+"""The supermesh of two meshes: simplices that each lie within one element of both.
+
+Both meshes are divided into simplices. A k-d tree finds the pairs that may intersect, and one
+simplex of each pair is clipped by the sides of the other. See Farrell and Maddison, "Conservative
+interpolation between volume meshes by local Galerkin projection", Comput. Methods Appl. Mech.
+Engrg. 200 (2011). They find the pairs by an advancing front instead.
+"""
 
 from collections.abc import Iterator
 from math import factorial
@@ -13,7 +19,7 @@ from ._points import pairs_in_balls
 
 ROUNDING = 1e-12  # in barycentric coordinates
 CHORD_GAP = 1 / 3  # of an element's diameter: how far a chord may lie from the curved boundary
-PARALLEL = 0.5  # the least cosine between the normals of two facets that stand for each other
+PARALLEL = 0.5  # the least cosine between the normals of two facets that are intersected
 CURVED = 0.002  # of a cell's diameter: a cell whose nodes lie further off straight sides is divided
 SHAPES = {(1, 2): MeshLine, (2, 3): MeshTri, (2, 4): MeshQuad, (3, 4): MeshTet, (3, 8): MeshHex}
 WEDGE = [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]  # as three tetrahedra
@@ -25,7 +31,7 @@ class Simplices:
     Attributes
     ----------
     cells, elements : (simplices,)
-        The cell of each, and the place of its cell or facet among those given.
+        The cell of each simplex, and the index of its cell or facet among those given.
     X, x : (simplices, corners, dimension)
         The corners in the reference cell, and in space.
     normals : (simplices, dimension), or None for cells
@@ -81,8 +87,8 @@ class Simplices:
 class Intersections(NamedTuple):
     """Simplices that lie in one simplex of each of two meshes."""
 
-    owners: Indices  # (2, pieces): the simplex that holds each piece
-    corners: Array  # (pieces, corners, coordinates): barycentric, in the first and the second
+    owners: Indices  # (2, count): the simplex that holds each intersection
+    corners: Array  # (count, corners, coordinates): barycentric in the first, then in the second
     measures: Array
 
 
@@ -128,7 +134,7 @@ def _candidate_pairs(first: Simplices, second: Simplices) -> Iterator[tuple[Indi
 
 
 def _intersect(first: Simplices, second: Simplices, pairs: Indices, side: int) -> Intersections:
-    """Cut one simplex of each pair by the sides of the other. That of a lower dimension is cut."""
+    """Clip the smaller simplex of each pair by the larger one. A facet is clipped by a cell."""
     side = 1 if first.x.shape[1] > second.x.shape[1] else side
     cut, other = (second, first) if side else (first, second)
     if cut.normals is not None and other.normals is not None:
@@ -157,8 +163,8 @@ def _intersect(first: Simplices, second: Simplices, pairs: Indices, side: int) -
 def _clipped(corners: Array, column: int, count: int) -> tuple[Array, Indices]:
     """The parts of simplices where one coordinate is positive, and the simplex of each part.
 
-    A simplex is halved where an edge crosses zero, until no edge does. Those that lie outside in
-    any of the first `count` coordinates are dropped.
+    A simplex is halved where an edge crosses zero, until no edge does. Parts that lie outside in
+    any of the first `count` barycentric coordinates are dropped.
     """
     parents, done, sources = np.arange(len(corners)), [corners[:0]], [np.arange(0)]
     while len(corners):
@@ -180,7 +186,10 @@ def _clipped(corners: Array, column: int, count: int) -> tuple[Array, Indices]:
 
 
 def _nearest(first: Simplices, second: Simplices, intersections: Intersections) -> Intersections:
-    """The pieces of facets that lie close. Of two sheets that cover a facet, the nearer stays."""
+    """Keep the intersections of facets that lie close to each other.
+
+    In a thin domain, two sides of the other boundary may cover one facet. The nearer side is kept.
+    """
     owners, corners, measures = intersections
     middles = np.hsplit(corners.mean(axis=1, keepdims=True).mT, 2)
     x = [(m.mT @ s.x[i])[:, 0] for m, s, i in zip(middles, (first, second), owners, strict=True)]

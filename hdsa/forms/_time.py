@@ -24,7 +24,7 @@ from ._region import same_element
 U, Z, PREVIOUS = range(3)
 Blocks: TypeAlias = dict[tuple[int, int], Matrix]  # of one step, by their two variables
 MOST_STEPS = 10**6  # each takes about a millisecond in every sweep, on the smallest mesh
-SLIVER = 1e-8  # of the step beside it: a shorter step takes half the digits of a difference
+SLIVER = 1e-8  # of the step beside it: a shorter step loses half the digits of a time derivative
 OVERHANG = 0.01  # of the first or last step: an observation this far outside has been rounded
 
 
@@ -47,11 +47,11 @@ class Steps:
         self.maps: tuple[dict[int, Matrix], dict[int, Matrix]] = {U: None}, {Z: None}
 
     def variables(self, u: Array, z: Array) -> Iterator[tuple[Array, ...]]:
-        """Those of each step."""
+        """The variables U, Z and PREVIOUS of each step. A steady problem lacks the last."""
         yield u, z
 
     def gradients(self, parts: Sequence[dict[int, Array]]) -> list[Array]:
-        """The derivatives in the state and in the control, from those of each step."""
+        """The derivatives in the state and in the control, by the chain rule over all steps."""
         totals = [np.zeros(size) for size in self.sizes]
         for total, maps in zip(totals, self.maps, strict=True):
             for variable in maps.keys() & parts[-1].keys():
@@ -60,7 +60,7 @@ class Steps:
         return totals
 
     def matrices(self, parts: Sequence[Blocks], *wanted: tuple[int, int]) -> list[Matrix]:
-        """The same for second derivatives, or a Jacobian: by U or Z for rows and for columns."""
+        """Whole Jacobians or Hessians from the steps' blocks, for each wanted pair of U or Z."""
         stacked = {pair: _block_diagonal([part.get(pair) for part in parts]) for pair in parts[-1]}
         totals = []
         for rows, columns in wanted:
@@ -74,7 +74,7 @@ class Steps:
         return totals
 
     def integrated(self, matrix: Matrix) -> Matrix:
-        """From an integral over the domain, that over the domain and the time."""
+        """Extend the matrix of an integral over the domain to one over space and time."""
         return matrix
 
 
@@ -122,7 +122,7 @@ class TimeSteps(Steps):
         return sp.kron(sp.diags_array(self.lengths), matrix, "csr")
 
     def each(self, value: Any, name: str) -> list[Any]:
-        """What is given in time, for each step as it would be given for a steady problem."""
+        """Split a time-dependent argument into one steady argument for each step."""
         if callable(value):
             return [_at_time(value, float(t), name) for t in self.times[1:]]
         count = len(self.lengths)
@@ -174,7 +174,7 @@ def _rounding(times: Numbers, name: str, lengths: Array) -> float:
 
 
 def _step_lengths(times: Array) -> Array:
-    """Steps that differ only by the rounding of the times are made equal, to share factors."""
+    """Lengths that differ only by rounding are made equal, to share factorizations."""
     lengths = np.diff(times)
     if not len(lengths) or lengths.min() <= 0:
         raise ValueError(
@@ -248,7 +248,7 @@ def _control_to_state(initial: str, basis: CellBasis, control: Any) -> Matrix:
 
 
 def _block_diagonal(blocks: list[Matrix]) -> Matrix:
-    """CSR blocks of one shape along a diagonal. None is zero."""
+    """Like sp.block_diag for CSR blocks of one shape, without a copy in COO. None is zero."""
     shape = blocks[-1].shape
     blocks = [sp.csr_array(shape) if block is None else block for block in blocks]
     if len(blocks) == 1:

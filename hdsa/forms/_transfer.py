@@ -1,4 +1,4 @@
-"""Carry a field from one mesh to another."""
+"""Conservative interpolation between meshes, by Galerkin projection on their supermesh."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,18 +20,18 @@ from ._region import degree
 from ._space import Assembly
 from ._supermesh import CHORD_GAP, Simplices, supermesh
 
-POINTS = 20_000  # of quadrature, at once
+POINTS = 20_000  # quadrature points in one batch
 SLIVER = 1e-6  # of a simplex: less than this is outside the other mesh only by rounding
-CONSERVATION = 0.02  # of the integral of a field's absolute value: a greater change draws a warning
+CONSERVATION = 0.02  # warn if a field's integral changes by more than this share of its L1 norm
 
 
 class QuadraturePoints(NamedTuple):
-    """Points of quadrature in groups. Each group lies in one cell of each mesh."""
+    """Quadrature points in groups. Each group lies in one cell of each mesh."""
 
     cells: tuple[Indices, Indices]  # of the source and of the target
     X: tuple[Array, Array]  # (dimension, groups, points), in their reference cells
     weights: Array  # (groups, points)
-    in_support: Mask  # (groups,): whether the source lives there, or is zero
+    in_support: Mask  # (groups,): False where the source is extended by zero
 
 
 def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: AbstractBasis) -> Array:
@@ -40,7 +40,8 @@ def transfer(values: Numbers, source_basis: AbstractBasis, target_basis: Abstrac
     Interpolation at the nodes would turn what the target cannot resolve into a smooth error. The
     integrals are taken over the intersections of the two meshes' cells, so constants and integrals
     are kept. Two meshes of a curved domain differ by slivers. Constants are then still kept, and a
-    warning says if an integral changes by more than 2 %.
+    warning says if an integral changes by more than 2 %. The method is that of Farrell and
+    Maddison, Comput. Methods Appl. Mech. Engrg. 200 (2011), 89-100.
 
     Parameters
     ----------
@@ -119,7 +120,7 @@ def _components(basis: AbstractBasis) -> tuple[int, int]:
 
 
 def _require_same_domain(source: Mesh, target: Mesh) -> None:
-    """No corner or centre of a cell lies further outside the other mesh than a chord explains."""
+    """Refuse nodes and centres that lie further outside the other mesh than CHORD_GAP allows."""
     meshes, names = (target, source), ("target_basis", "source_basis")
     nodes = [mesh.doflocs[:, mesh.dofs.element_dofs] for mesh in meshes]
     sizes = [np.linalg.norm(np.ptp(x, axis=1), axis=0) for x in nodes]
@@ -140,9 +141,9 @@ def _require_same_domain(source: Mesh, target: Mesh) -> None:
 
 
 def _mass_matrices(source: FieldControl, target: FieldControl) -> tuple[Matrix, Matrix]:
-    """The integrals of the target's functions times its own, and times the source's.
+    """The target's mass matrix M and the mixed mass matrix B. The projection of u is M^-1 B u.
 
-    Both use the same points and weights, which is what keeps constants.
+    Both matrices use the same quadrature, so that constants are reproduced exactly.
     """
     bases, size = (source.basis, target.basis), target.basis.N
     mass, mixed = Assembly(size, size), Assembly(size, source.basis.N)
@@ -158,14 +159,14 @@ def _mass_matrices(source: FieldControl, target: FieldControl) -> tuple[Matrix, 
 
 
 def _add_products(total: Assembly, test: Array, trial: Array, i: Indices, j: Indices) -> None:
-    """Add local matrices. To save memory, those in a row with equal unknowns are summed first."""
+    """Add local matrices. Consecutive ones with equal unknowns are summed to save memory."""
     local = test.reshape(*i.shape, -1) @ trial.reshape(*j.shape, -1).mT
     starts = np.flatnonzero(np.diff(np.hstack([i, j]), axis=0, prepend=-1).any(axis=1))
     total.add_entries(np.add.reduceat(local, starts), i[starts, :, None], j[starts, None])
 
 
 def _supermesh_quadrature(source: FieldControl, target: FieldControl) -> Iterator[QuadraturePoints]:
-    """Points in the intersections of the two meshes, and then in what these leave out."""
+    """Quadrature points in the supermesh, and then in the slivers that only one mesh covers."""
     (first, in_support), (second, _) = _simplices(source, padded=True), _simplices(target, False)
     both, count = (first, second), first.x.shape[1]
     test, trial = degree(target.basis.elem), degree(source.basis.elem)
@@ -216,7 +217,7 @@ def _in_slivers(
 
 
 def _simplices(field: FieldControl, padded: bool) -> tuple[Simplices, Mask]:
-    """A field's elements, padded with the cells or boundary facets where it is zero, and a mask."""
+    """A field's simplices and a mask of its support. `padded` adds those where it is zero."""
     basis, mesh = field.basis, field.basis.mesh
     if field.facets is None:
         simplices = Simplices(basis, distinct_cells(mesh) if padded else field.cells, None)
@@ -235,7 +236,8 @@ def _batches(groups: Indices, points: int) -> list[Indices]:
 def _conical_rule(dimension: int, order: int) -> tuple[Array, Array]:
     """Barycentric points (points, corners) in a simplex, and positive weights that sum to one.
 
-    It is a product of Gauss-Jacobi rules. Some of scikit-fem's rules have negative weights.
+    This is the conical product of Gauss-Jacobi rules (Stroud, Approximate Calculation of Multiple
+    Integrals, 1971). It replaces scikit-fem's rules, some of which have negative weights.
     """
     points, weights = np.ones((1, 1)), np.ones(1)
     for power in range(dimension):
@@ -255,7 +257,7 @@ def _reference_points(simplices: Simplices, i: Indices, bary: Array) -> Array:
 
 
 def _pulled_back(simplices: Simplices, cells: Indices, X: Array, x: Array) -> Array:
-    """Newton's method from reference points X towards x, which may lie just outside the cells."""
+    """The reference points of x, which may lie just outside the cells. X is a close guess."""
     nodes = simplices.nodes[:, :, cells]
     nodes, x = nodes - nodes[:, :1], x - nodes[:, :1].T
     return inverse_map(simplices.basis.mesh, nodes, x, X, extrapolate=True)[0]
@@ -265,15 +267,15 @@ def _compare_integrals(
     source: FieldControl, given: Array, target: FieldControl, result: Array
 ) -> None:
     if has_faulty_wedge_quadrature(source.basis) or has_faulty_wedge_quadrature(target.basis):
-        return  # The projection has its own rules, but this comparison would use theirs.
+        return  # The projection has its own quadrature, but this check would use the faulty one.
     before, scale = _integrals(source, given)
     after, _ = _integrals(target, result)
     scale = np.maximum(scale, SLIVER * scale.max(axis=0))  # a component may be zero
     change = (abs(after - before) / np.where(scale > 0, scale, 1)).max()
     if change > CONSERVATION:
         warn(
-            f"transfer changes the integral of the field by {change:.1%} of that of its absolute "
-            "value. The meshes of source_basis and target_basis do not quite cover the same "
+            f"transfer changes the integral of the field by {change:.1%} of the field's L1 "
+            "norm. The meshes of source_basis and target_basis do not quite cover the same "
             "domain. If its boundary is curved, refine the coarser mesh there.",
             UserWarning,
         )
