@@ -4,8 +4,8 @@ from threadpoolctl import threadpool_limits
 
 import hdsa
 from hdsa._linalg import cholesky, lu, multifrontal, stepwise
-from hdsa._linalg.sharing import Shared
-from hdsa._optimizer import optimality
+from hdsa._linalg.factor_cache import FactorCache
+from hdsa._optimizer import kkt
 from hdsa.examples import ConvectionDiffusionReaction, ThermalFluid
 from support.dense import Dense
 
@@ -19,13 +19,13 @@ def backend(request, monkeypatch):
     """Each way to factorize, forced on matrices that are too small to be given it."""
     if request.param == "rslab":
         pytest.importorskip("rslab")
-    monkeypatch.setattr(multifrontal, "wins", lambda A: request.param == "rslab")
+    monkeypatch.setattr(multifrontal, "is_faster", lambda A: request.param == "rslab")
     if request.param != "SuperLU":  # step by step in time, and without the controls
         monkeypatch.setattr(stepwise, "SMALLEST", 0)
-        monkeypatch.setattr(optimality, "WORTH_ELIMINATING", 0)
+        monkeypatch.setattr(kkt, "WORTH_ELIMINATING", 0)
     # Factors that another test still holds may be another back end's.
-    monkeypatch.setattr(lu, "_in_use", Shared())
-    monkeypatch.setattr(cholesky, "_in_use", Shared())
+    monkeypatch.setattr(lu, "_in_use", FactorCache())
+    monkeypatch.setattr(cholesky, "_in_use", FactorCache())
     return request.param
 
 

@@ -80,7 +80,7 @@ class Components:
             return covariance(mass.apply(X))
 
         if keys is None:
-            noise, signs = rows.own_stream(rng).choice([-1.0, 1.0], (2, len(self.labels), PROBES))
+            noise, signs = rows.local_rng(rng).choice([-1.0, 1.0], (2, len(self.labels), PROBES))
         else:
             frequencies = rng.uniform(*SCRAMBLING, (2, 1, PROBES))
             noise, signs = np.sign(

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from .._inputs import checks
-from .._inputs.distributed import adopted, as_sparse
+from .._inputs.distributed import as_sparse, from_petsc
+from .._linalg.factor_cache import are_equal
 from .._linalg.operators import DefiniteMatrix
-from .._linalg.sharing import are_equal
 from .._optimizer import structure
 from .._optimizer.layout import Layout
 from .._optimizer.reduced import Linearization
@@ -50,7 +50,7 @@ class StateSpace:
         self.has_extent = K is not None
         self.stiffness = 0 * M if K is None else stiffness(K, "state_stiffness", m)
         shares, is_fixed = layout.volumes, checks.selection(fixed, "fixed", m)
-        if shares is not None and not are_equal(M, adopted(layout.matrix("state_mass"))):
+        if shares is not None and not are_equal(M, from_petsc(layout.matrix("state_mass"))):
             shares = None  # they belong to the problem's own mass matrix
         first = slice(m if self.steps is None else m // len(self.steps))
         if self.steps is not None:

@@ -178,7 +178,7 @@ class Davidson:
         left = column_norms(self.H.scaling * (R - mixed(HD, inner(D, R))))
         error = np.median(left / column_norms(self.H.scaling * R))
         if error > TOO_ROUGH * self.error and outcome == "unfinished":
-            self.steps = min(2 * self.steps + 1, krylov.most_steps(self.M.size))
+            self.steps = min(2 * self.steps + 1, krylov.max_steps(self.M.size))
         elif error < TOO_FINE * self.error:
             self.steps //= 2
         return D.shape[1] > 0

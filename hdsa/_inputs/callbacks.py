@@ -10,7 +10,7 @@ from .._runtime.collective import agreed, is_petsc
 from .._runtime.rows import probes
 from .._runtime.types import Array, Matrix, Product
 from . import checks
-from .distributed import adopted
+from .distributed import from_petsc
 
 _SUM = type(aslinearoperator(np.eye(1)) + aslinearoperator(np.eye(1)))
 
@@ -23,9 +23,11 @@ def is_callback(value: object) -> bool:
     return callable(value) or hasattr(value, "matvec")
 
 
-def guarded(value: object, name: str, shape: tuple[int, int], adjoint: bool = False) -> Product:
+def checked_callback(
+    value: object, name: str, shape: tuple[int, int], adjoint: bool = False
+) -> Product:
     """Call the user's code on copies, and check and copy each result before the next call."""
-    value = adopted(value)
+    value = from_petsc(value)
     checks.require_shape(getattr(value, "shape", shape), name, shape)
     no_adjoint = f"{name} has no adjoint. Pass a matrix, or a LinearOperator with rmatvec."
     if adjoint:

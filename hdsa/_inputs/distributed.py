@@ -129,7 +129,7 @@ class DistributedMatrix:
         return DistributedMatrix(self.mat.createSubMatrix(kept_rows, kept_columns))
 
 
-def adopted(value: Any) -> Any:
+def from_petsc(value: Any) -> Any:
     """Wrap a PETSc matrix or solver: as a `DistributedMatrix`, or if matrix-free as a callback."""
     ksp = value if is_petsc(value, "KSP") else None
     mat = value if ksp is None else ksp.getOperators()[0]

@@ -15,8 +15,8 @@ from .._runtime.rows import EPS, largest_ratio, probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Matrix
 from . import multifrontal, stepwise, superlu
+from .factor_cache import FactorCache
 from .petsc import DistributedCholesky
-from .sharing import Shared
 
 # The last pivot of a singular matrix is accumulated rounding error, and may have either sign.
 PIVOT_NOISE = 8 * EPS  # per unknown, relative to the diagonal entry
@@ -37,7 +37,7 @@ class Cholesky(ABC):
         return None
 
 
-_in_use: Shared[Cholesky] = Shared()
+_in_use: FactorCache[Cholesky] = FactorCache()
 
 
 def cholesky(matrix: Matrix, name: str) -> Cholesky:
@@ -144,7 +144,7 @@ def _kronecker(A: Matrix, name: str) -> Cholesky | None:
 
 def _multifrontal(A: Matrix, name: str) -> Cholesky | None:
     """rslab's factors if they are faster and accurate, or None to leave the matrix to SuperLU."""
-    if not multifrontal.wins(A):
+    if not multifrontal.is_faster(A):
         return None
     scaling = A.diagonal() ** -0.5
     factors = multifrontal.factorize(A, name, scaling, scaling, symmetric=True)

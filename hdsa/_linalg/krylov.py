@@ -82,12 +82,12 @@ def solve(
     apply: Product, B: Array, name: str, scaling: Array, precondition: Product | None = None
 ) -> Array:
     """A^-1 B to a relative residual of TOLERANCE, or an error."""
-    X, outcome = conjugate_gradients(apply, B, precondition, scaling, TOLERANCE, most_steps(len(B)))
+    X, outcome = conjugate_gradients(apply, B, precondition, scaling, TOLERANCE, max_steps(len(B)))
     require_converged(outcome, name, len(B))
     return X
 
 
-def most_steps(size: int) -> int:
+def max_steps(size: int) -> int:
     """The limit on CG's steps. Rounding can take it past the `size` steps of exact arithmetic."""
     return 2000 + 2 * rows.length(size)
 
@@ -98,7 +98,7 @@ def require_converged(outcome: Outcome, name: str, size: int) -> None:
         raise NotDefiniteError(name)
     if outcome == "unfinished":
         raise ConvergenceError(
-            f"CG on {name} did not converge in {most_steps(size)} steps: it is singular or "
+            f"CG on {name} did not converge in {max_steps(size)} steps: it is singular or "
             "ill-conditioned. Pass it as a matrix or through hdsa.inverse, or give a Hessian a "
             "preconditioner."
         )

@@ -14,9 +14,9 @@ from .._runtime.rows import EPS, largest_ratio, signed_probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Indices, Matrix, Product
 from . import multifrontal, stepwise, superlu
+from .factor_cache import FactorCache
 from .petsc import DistributedLU
-from .scaling import power_of_two, unknown_sizes
-from .sharing import Shared
+from .scaling import curtis_reid_scaling, power_of_two
 
 GOOD = ACCURACY / 100  # a relative error of a solve that is not worth refining
 REFINEMENTS = 3
@@ -85,7 +85,7 @@ class LU:
         A.eliminate_zeros()
         superlu.require_no_empty_line(A, name)
         self.magnitudes, self._name = abs(A), name
-        self._sizes = unknown_sizes(A)
+        self._sizes = curtis_reid_scaling(A)
         self._nodes, self._symmetric_rows = nodes, symmetric_rows
         with np.errstate(all="ignore"):  # bad factors may overflow; the test then rejects them
             solver = self._most_accurate(self._error if test is None else test)
@@ -126,7 +126,7 @@ class LU:
             self.is_stepwise = True
             steps = stepwise.Stepwise(A, blocks, partial(shared_lu, name=self._name))
             yield _Solver(A, steps.solve, has_threads=True)  # a large step splits its own columns
-        if multifrontal.wins(A):
+        if multifrontal.is_faster(A):
             if self._symmetric_rows is not None:
                 yield self._multifrontal_symmetric(self._symmetric_rows)
             elif _is_symmetric(A):
@@ -214,7 +214,7 @@ class LU:
         return not abs(y @ (self.matrix @ x)) > 2 * EPS * (abs(y) @ (self.magnitudes @ abs(x)))
 
 
-_in_use: Shared[LU] = Shared()
+_in_use: FactorCache[LU] = FactorCache()
 
 
 def shared_lu(matrix: Matrix, name: str, petsc_options: dict[str, object] | None = None) -> LU:

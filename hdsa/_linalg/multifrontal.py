@@ -34,7 +34,7 @@ WORTHWHILE = 1500  # flops per entry of the matrix; with fewer, nested dissectio
 ANALYSIS_BYTES = 150  # for each entry of the matrix, while it is copied and ordered
 STACK_BYTES = 2**15  # per unknown, which each of rslab's threads reserves and hardly uses
 HEAP_BYTES = 2**31  # which rslab's allocator reserves
-CACHED_PATTERNS = 64  # sparsity patterns for which `wins` remembers its answer
+CACHED_PATTERNS = 64  # sparsity patterns for which `is_faster` remembers its answer
 LONG = 5.0  # seconds in SuperLU, after which the extra is worth a mention
 ADVICE = (
     "The extra `large` has a solver that needs far less time and memory in three dimensions: "
@@ -69,7 +69,7 @@ def suggested(name: str, size: int) -> Iterator[None]:
         timer.cancel()
 
 
-def wins(A: Matrix) -> bool:
+def is_faster(A: Matrix) -> bool:
     """Whether rslab should factorize a CSR matrix. The answer is cached for Newton's method."""
     if not INSTALLED or A.shape[0] < SMALLEST or not _has_address_space(A.shape[0]):
         return False
@@ -127,7 +127,7 @@ def _has_address_space(size: int) -> bool:
     return 2 * reserved <= memory.addresses()
 
 
-def way_out(size: int) -> str:
+def memory_advice(size: int) -> str:
     """Advice on how to let rslab take a matrix that was too large for SuperLU."""
     if not INSTALLED:
         return f"{ADVICE} Otherwise: "

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import checks
-from .._inputs.callbacks import guarded, is_callback
-from .._inputs.distributed import DistributedMatrix, adopted
+from .._inputs.callbacks import checked_callback, is_callback
+from .._inputs.distributed import DistributedMatrix, from_petsc
 from .._runtime import rows
 from .._runtime.collective import is_petsc
 from .._runtime.errors import NotDefiniteError
@@ -74,8 +74,10 @@ class Operator:
         if isinstance(value, Inverse):
             raise ValueError(f"{name} cannot be an hdsa.inverse. Pass the operator itself.")
         if self.calls_user:
-            self.apply = guarded(value, name, shape)
-            self.adjoint = self.apply if symmetric else guarded(value, name, shape, adjoint=True)
+            self.apply = checked_callback(value, name, shape)
+            self.adjoint = (
+                self.apply if symmetric else checked_callback(value, name, shape, adjoint=True)
+            )
             x, y = probes(shape[1]), probes(shape[0], 2)[:, 1:]
             checks.require_adjoint(name, self.apply, self.adjoint, x, y)
         else:
@@ -264,10 +266,10 @@ def definite(
         size = ksp.getOperators()[0].getLocalSize()[0] if size is None else size
         solver = Inverse(lambda b: petsc.solve(ksp, b, name))
         return definite(solver, name, size, solves, scaling)
-    value = adopted(value)
+    value = from_petsc(value)
     if shape is None:
         shape = (cast(Shaped, value).shape[0],) * 2
-    product = guarded(value, name, shape)
+    product = checked_callback(value, name, shape)
     scaling = estimated_scaling(product, np.ones((shape[0], 1))) if scaling is None else scaling
     operator = Definite(product, name, scaling)
     checks.require_symmetric(name, operator.apply, scaling)
@@ -286,5 +288,5 @@ def approximate(value: OperatorLike, name: str, size: int) -> Product:
     if isinstance(value, Inverse):
         return definite(value.operator, name, size, solves=True).solve_roughly
     if is_callback(value):
-        return guarded(value, name, (size, size))
+        return checked_callback(value, name, (size, size))
     return checks.matrix(value, name, (size, size)).__matmul__

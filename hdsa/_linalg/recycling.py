@@ -126,7 +126,7 @@ class RecycledCG:
 
     def _lowest_eigenvalue(self) -> float:
         if self._lowest is None:
-            outcome = self.explore(krylov.most_steps(self.A.size))
+            outcome = self.explore(krylov.max_steps(self.A.size))
             krylov.require_converged(outcome, self.A.name, self.A.size)
         assert self._lowest is not None
         return self._lowest
@@ -134,7 +134,7 @@ class RecycledCG:
     def _to_the_end(self, B: Array, error: float, norm_scaling: Array | None) -> Array:
         parts = []
         for part in np.array_split(B, -(-B.shape[1] // RECENT), axis=1):
-            X, outcome = self.iterate(part, error, krylov.most_steps(self.A.size), norm_scaling)
+            X, outcome = self.iterate(part, error, krylov.max_steps(self.A.size), norm_scaling)
             krylov.require_converged(outcome, self.A.name, self.A.size)
             parts.append(X)
         return np.hstack(parts)

@@ -16,7 +16,7 @@ BALANCED = 1e4  # rows whose sizes lie within this factor need no equilibration
 SWEEPS = 12  # of Ruiz's iteration; each halves the orders of magnitude between two rows
 
 
-def unknown_sizes(A: Matrix) -> Array:
+def curtis_reid_scaling(A: Matrix) -> Array:
     """A size for each unknown of a CSR matrix, at which the terms of each equation are alike.
 
     This is the scaling of Curtis and Reid (1972): a least-squares fit of log |a_ij| by a number for

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import checks
-from .._inputs.callbacks import guarded, is_callback
+from .._inputs.callbacks import checked_callback, is_callback
 from .._inputs.distributed import part
 from .._runtime import rows
 from .._runtime.types import Array, Mask, OperatorLike, Product
@@ -47,7 +47,7 @@ def definite_on(value: OperatorLike, name: str, free: Mask, scaling: Array) -> D
     if isinstance(value, Inverse):
         return _SchurComplement(definite(value.operator, name, size, False, 1 / scaling), free)
     if is_callback(value):
-        product = within(guarded(value, name, (size, size)), free)
+        product = within(checked_callback(value, name, (size, size)), free)
         value = LinearOperator(
             (count, count), lambda x: product(x[:, None]), matmat=product, dtype=float
         )

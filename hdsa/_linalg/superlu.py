@@ -56,7 +56,7 @@ def factorize(matrix: Matrix, name: str, options: Mapping[str, object]) -> Facto
         if "singular" in str(error):
             return None
         cause = "SuperLU ran out of memory, or of its 32-bit indices"
-        cure = multifrontal.way_out(matrix.shape[0])
+        cure = multifrontal.memory_advice(matrix.shape[0])
         raise memory.too_large(matrix, name, cause, cure) from error
 
 

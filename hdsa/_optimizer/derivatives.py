@@ -82,7 +82,7 @@ def check_derivatives(
     z = checked.control if control is None else checks.vector(control, "control", n)
     given = np.repeat([state is not None, control is not None], [len(u), len(z)])
     x, size = sizes(checked, u, z, None)
-    noise = rows.own_stream(generator).uniform(-1, 1, (len(x), 3))
+    noise = rows.local_rng(generator).uniform(-1, 1, (len(x), 3))
     taylor = _TaylorTest(checked, np.where(given, np.r_[u, z], x), size, noise, reach=~given)
     unknown = _run_tests(taylor)
     orders = dict.fromkeys((test[0] for test in FIRST + SECOND), np.inf)

@@ -12,7 +12,7 @@ from .._runtime.errors import ACCURACY, HOPELESS, ConvergenceError, SingularErro
 from .._runtime.rows import largest_ratio, probes
 from .._runtime.threads import split
 from .._runtime.types import Array, Mask, Product
-from .optimality import optimality_systems
+from .kkt import kkt_systems
 from .reduced import Linearization
 
 SYSTEM = "The optimality system"
@@ -85,7 +85,7 @@ class KKTSolver(Factorized):
     def __init__(self, at: Linearization, free: Mask) -> None:
         """Take the first system that is accurate, or else the last, which is the whole one."""
         super().__init__(at.without_slope(), free)
-        systems = optimality_systems(at, free)
+        systems = kkt_systems(at, free)
 
         def error(solve: Product) -> float:
             return self._error_of(lambda R: self._through(solve, None, R)[1])

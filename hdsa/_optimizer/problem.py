@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from .._discrepancy import Discrepancy, require_discrepancy
 from .._inputs import checks
 from .._inputs.distributed import DistributedMatrix, as_sparse
+from .._linalg.factor_cache import are_equal
 from .._linalg.lu import ASSEMBLY_NOISE, LU, shared_lu
 from .._linalg.operators import Definite, DefiniteMatrix, Multiple, definite
-from .._linalg.sharing import are_equal
 from .._linalg.squared import SquaredOperator, SquaredSum
 from .._runtime.collective import comm_of, row_comm
 from .._runtime.errors import NotDefiniteError

@@ -62,7 +62,7 @@ class Quadratic:
             part, outcome = H.iterate(load[free, None], self.error, CG_STEPS)
             has_fallback = outcome == "unfinished" and may_factorize(at, free)
             if outcome == "unfinished" and not has_fallback:  # it goes on from its recycled basis
-                part, outcome = H.iterate(load[free, None], self.error, krylov.most_steps(H.A.size))
+                part, outcome = H.iterate(load[free, None], self.error, krylov.max_steps(H.A.size))
             step = embedded(part, free)[:, 0]
             if not has_fallback:
                 return step, outcome == "converged"

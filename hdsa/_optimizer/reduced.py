@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from .._inputs.distributed import plus_diagonal
+from .._linalg.factor_cache import are_equal
 from .._linalg.fill import fills_in
 from .._linalg.operators import Definite
 from .._linalg.scaling import estimated_scaling
-from .._linalg.sharing import are_equal
 from .._runtime import rows
 from .._runtime.rows import EPS, signed_probes
 from .._runtime.types import Array, Mask, Product

@@ -88,7 +88,7 @@ def agreed(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
             result = function(*arguments, **options)
         except Exception as error:
             comm.allreduce(1)
-            raise_first(comm.allgather(packed(error, comm)))
+            raise_first(comm.allgather(picklable_error(error, comm)))
         finally:
             _is_local.reset(token)
         if comm.allreduce(0):
@@ -105,7 +105,7 @@ def require_same(value: object, name: str) -> None:
         raise ValueError(f"{name} differs between the MPI ranks: {values}. Give all the same.")
 
 
-def packed(error: BaseException | None, comm: Communicator) -> BaseException | None:
+def picklable_error(error: BaseException | None, comm: Communicator) -> BaseException | None:
     """The exception in a form that can be pickled, with a note of the rank that raised it."""
     if error is None:
         return None

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .collective import is_distributed, packed, raise_first
+from .collective import is_distributed, picklable_error, raise_first
 from .threads import limited, split
 from .types import Array, Checked, Communicator, Product
 
@@ -45,7 +45,7 @@ class WorkerPool:
         if self.comm is None:
             return
         errors, fingerprints = zip(
-            *self.comm.allgather((packed(error, self.comm), self.fingerprint)), strict=True
+            *self.comm.allgather((picklable_error(error, self.comm), self.fingerprint)), strict=True
         )
         if error is None:
             raise_first(errors)
@@ -80,7 +80,7 @@ class WorkerPool:
                 result = algorithm()
                 return result
             except BaseException as error:
-                failure = packed(error, self.comm)
+                failure = picklable_error(error, self.comm)
                 raise
             finally:
                 self.comm.scatter([None] * self.comm.Get_size())
@@ -104,7 +104,7 @@ class WorkerPool:
         try:
             answer = self.products[index](X) if X.size else None
         except BaseException as error:
-            answer = packed(error, self.comm)
+            answer = picklable_error(error, self.comm)
         return self.comm.gather(answer)
 
 

@@ -107,7 +107,7 @@ def qr(X: Array) -> tuple[Array, Array]:
     return Q @ Q_stacked[start : start + Q.shape[1]], R
 
 
-def own_stream(rng: np.random.Generator) -> np.random.Generator:
+def local_rng(rng: np.random.Generator) -> np.random.Generator:
     """A generator for this rank's rows. The ranks share `rng`, but must draw different numbers."""
     if row_comm() is None:
         return rng
@@ -116,7 +116,7 @@ def own_stream(rng: np.random.Generator) -> np.random.Generator:
 
 def noise(rng: np.random.Generator, size: int, count: int) -> Array:
     """Standard normal columns."""
-    return own_stream(rng).standard_normal((size, count))
+    return local_rng(rng).standard_normal((size, count))
 
 
 def column_norms(X: Array) -> Array:

@@ -7,7 +7,7 @@ from skfem import CellBasis
 
 from .._inputs import checks
 from .._runtime.types import Array, Indices
-from ._fixed import fixed_values
+from ._dirichlet import fixed_values
 from ._time import Steps, TimeSteps
 
 

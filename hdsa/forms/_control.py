@@ -6,7 +6,7 @@ from skfem import AbstractBasis, CellBasis, FacetBasis, InteriorFacetBasis, Mesh
 
 from .._inputs import checks
 from .._runtime.types import Array, Indices, Matrix
-from ._jumps import jump_stiffness
+from ._jump_penalty import jump_stiffness
 from ._mesh import LocalFacetBasis, first_copies
 from ._space import Space, arrays_of, gram
 

@@ -15,7 +15,7 @@ from skfem import AbstractBasis, MeshHex, MeshLine, MeshQuad, MeshTet, MeshTri
 
 from .._runtime.types import Array, Indices, Mask
 from ._mesh import edge_vectors, facet_corners, forward_map
-from ._points import pairs_in_balls
+from ._point_location import pairs_in_balls
 
 ROUNDING = 1e-12  # in barycentric coordinates
 CHORD_GAP = 1 / 3  # of an element's diameter: how far a chord may lie from the curved boundary

@@ -18,7 +18,7 @@ from .._runtime.errors import warn
 from .._runtime.rows import EPS
 from .._runtime.types import Array, Matrix, Numbers
 from ._control import FieldControl, ParameterControl
-from ._fixed import fixed_values, is_nodal
+from ._dirichlet import fixed_values, is_nodal
 from ._region import same_element
 
 U, Z, PREVIOUS = range(3)

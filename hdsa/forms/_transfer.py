@@ -15,7 +15,7 @@ from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
 from ._control import FieldControl
 from ._mesh import distinct_cells
 from ._mesh_checks import check_mesh, has_faulty_wedge_quadrature
-from ._points import by_components, inverse_map, locate, probe_matrices
+from ._point_location import by_components, inverse_map, locate, probe_matrices
 from ._region import degree
 from ._space import Assembly
 from ._supermesh import CHORD_GAP, Simplices, supermesh

@@ -15,14 +15,14 @@ from .._inputs import checks
 from .._optimizer.problem import Marching
 from .._runtime.types import Array, Indices, Matrix, Numbers
 from ._arguments import data_of_steps, given_values, named, refuse_without_times, starting_point
-from ._conditions import Observations, misfit, penalty, plus
 from ._control import SLOPES, control_of
-from ._fixed import listed_unknowns
+from ._dirichlet import listed_unknowns
 from ._integral import Integral
 from ._integrand import Formula, own_settings
-from ._jumps import jump_stiffness
+from ._jump_penalty import jump_stiffness
 from ._mesh import distinct_cells
 from ._mesh_checks import check_mesh
+from ._misfit import Observations, misfit, penalty
 from ._model import Model, summed
 from ._region import Region, cell_basis, facet_basis
 from ._space import gram, space_of
@@ -293,7 +293,7 @@ class WeakForm(Marching):
             [integral.hessians(k, variables, None, dt) for integral, dt in self._objective[k]]
             for k, variables in self._each_step(u, z)
         )
-        return J_uu + self._probes.T @ self._probes, J_zu, plus(self._regularization, J_zz)
+        return J_uu + self._probes.T @ self._probes, J_zu, self._regularization + J_zz
 
     def _hessians(self, terms: Iterable[list[Blocks]]) -> tuple[Matrix, Matrix, Matrix]:
         uu, zu, zz = self._steps.matrices(list(map(summed, terms)), (U, U), (Z, U), (Z, Z))

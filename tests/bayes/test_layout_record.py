@@ -154,3 +154,16 @@ def test_the_numbering_of_raviart_thomas_unknowns_changes_nothing():
         z = optimum.control[:, None]
         norms.append((z.T @ precision.apply(z)).item())
     assert norms[0] == pytest.approx(norms[1], rel=1e-8)
+
+
+def test_each_body_of_a_mesh_has_a_size_of_its_own():
+    import skfem
+
+    from hdsa.forms import WeakForm
+
+    mesh = skfem.MeshTri().refined(2)
+    basis = skfem.Basis(mesh + mesh.translated((2, 0)), skfem.ElementTriP1())
+    problem = WeakForm(basis, 1, lambda u, z, v, w: (u - z[0]) * v, lambda u, z, w: (u - 1) ** 2)
+    weights = hdsa.smooth_weights(hdsa.optimize(problem), size=[1, 3], length=0.3)
+    squares = np.diag(problem.state_mass @ weights.operators(50, 1)[0].solve(np.eye(50)))
+    assert np.bincount(basis.doflocs[0] > 1.5, squares) == pytest.approx([1, 9], rel=0.02)

@@ -215,7 +215,7 @@ def test_cg_that_does_not_converge_says_so(monkeypatch):
     eye, ones, diagonal = sp.eye_array(300), np.ones(300), np.logspace(0, 14, 300)
     arguments = ones, eye, eye, ones, eye, lambda v: diagonal * v
     assert_allclose(hdsa.Sensitivity(*arguments).control_change(ones), -1 / diagonal)
-    monkeypatch.setattr("hdsa._linalg.krylov.most_steps", lambda size: 20)
+    monkeypatch.setattr("hdsa._linalg.krylov.max_steps", lambda size: 20)
     with pytest.raises(hdsa.ConvergenceError, match="CG on reduced_hessian"):
         hdsa.Sensitivity(*arguments).control_change(ones)
 

@@ -123,14 +123,14 @@ def test_noise_has_the_covariance_of_its_weight(backend):
 @needs_rslab
 def test_the_multifrontal_solver_is_chosen_in_three_dimensions():
     _, M, K = large.interval(100)
-    assert multifrontal.wins(large.cube(18)[2])
-    assert not multifrontal.wins(large.kron(M, K) + large.kron(K, M))
+    assert multifrontal.is_faster(large.cube(18)[2])
+    assert not multifrontal.is_faster(large.kron(M, K) + large.kron(K, M))
 
 
 @needs_rslab
 @pytest.mark.parametrize("fault", ["gives up", "is wrong"])
 def test_superlu_takes_over_from_it(monkeypatch, fault):
-    monkeypatch.setattr(multifrontal, "wins", lambda A: True)
+    monkeypatch.setattr(multifrontal, "is_faster", lambda A: True)
     if fault == "gives up":
         monkeypatch.setattr(multifrontal, "_attempt", lambda *arguments, **options: None)
     else:
@@ -177,7 +177,7 @@ def test_superlu_takes_over_if_its_results_change_shape(monkeypatch, recwarn, na
     fresh = cache(multifrontal._is_understood.__wrapped__)
     monkeypatch.setattr(multifrontal, "_is_understood", fresh)
     assert_allclose(leading_values(*large.poisson(4)), large.poisson_singular_values(4)[:4], 1e-8)
-    assert multifrontal.wins(large.cube(4)[2]) == (name == "nothing")
+    assert multifrontal.is_faster(large.cube(4)[2]) == (name == "nothing")
     said = [w.filename for w in recwarn if "SuperLU takes over" in str(w.message)]
     assert said == ([] if name == "nothing" else [__file__])
 
@@ -240,7 +240,7 @@ def test_factors_that_do_not_fit_get_a_message(solver):
 @needs_rslab
 def test_rslab_is_not_started_on_factors_that_would_not_fit(monkeypatch):
     A = large.cube(24)[2]
-    assert multifrontal.wins(A)
+    assert multifrontal.is_faster(A)
     monkeypatch.setattr(memory, "room", lambda: 1e8)
     with pytest.raises(
         MemoryError, match=r"13,824 unknowns.*at least [\d.]+ GB, and 0.1 GB are left"

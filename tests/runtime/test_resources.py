@@ -57,10 +57,11 @@ def test_a_forked_child_can_use_old_and_new_factors():
     pytest.importorskip("rslab")
     run("""
 A = laplacian(20, 3)
-assert multifrontal.wins(A)
+assert multifrontal.is_faster(A)
 old, B = LU(A, "A"), np.ones((8000, 4))
 def work():
-    return abs(old.solve(B) - 2 * LU(2 * A, "A").solve(B)).max() + multifrontal.wins(A[1:, 1:]) - 1
+    error = abs(old.solve(B) - 2 * LU(2 * A, "A").solve(B)).max()
+    return error + multifrontal.is_faster(A[1:, 1:]) - 1
 with multiprocessing.get_context("fork").Pool(1) as pool:
     assert pool.apply_async(work).get(timeout=60) < 1e-10
 """)

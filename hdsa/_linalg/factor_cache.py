@@ -18,7 +18,7 @@ class HasMatrix(Protocol):
 Factors = TypeVar("Factors", bound=HasMatrix)
 
 
-class Shared(Generic[Factors]):
+class FactorCache(Generic[Factors]):
     """A cache of factors by their matrix's entries. Its weak references keep no factors alive."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ from skfem import AbstractBasis, CellBasis, FacetBasis
 
 from .._runtime.types import Array, Indices, Matrix
 from ._mesh import cells_of, edge_vectors, facet_corners, is_discontinuous
-from ._points import probe_matrices, scalar_parts
+from ._point_location import probe_matrices, scalar_parts
 
 # Beyond degree 0, a field could lower its gradient by jumping. This factor makes that expensive.
 PENALTY = 100

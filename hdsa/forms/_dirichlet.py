@@ -14,7 +14,7 @@ from .._inputs.containers import unpacked
 from .._runtime.errors import warn
 from .._runtime.types import Array, Indices, Mask, Matrix
 from ._mesh import LocalFacetBasis
-from ._points import scalar_parts
+from ._point_location import scalar_parts
 
 WHOLE_STATE = "Pass a whole state instead, such as state_basis.project(function)."
 

@@ -102,9 +102,9 @@ def inverse_map(
     Shapes are as for `forward_map`. Iterates stay in the reference cell. With `extrapolate`, they
     stay near `start` instead, which must be so good a guess that a few steps suffice.
     """
-    most_steps, tolerance = (4, 1e-6) if extrapolate else (30, 1e-13)
+    max_steps, tolerance = (4, 1e-6) if extrapolate else (30, 1e-13)
     X, distances, active = start.copy(), np.empty(x.shape[:2]), np.arange(len(x))
-    for _ in range(most_steps):
+    for _ in range(max_steps):
         old, first = X[:, active], start[:, active]
         images, jacobians = forward_map(mesh, nodes[:, :, active], old)
         residuals = x[active] - images

@@ -9,7 +9,7 @@ from skfem import AbstractBasis
 from .._inputs import checks
 from .._linalg.squared import SquaredOperator, SquaredSum
 from .._runtime.types import Array, Matrix
-from ._points import locate, probe_matrices
+from ._point_location import locate, probe_matrices
 
 Observations: TypeAlias = tuple[Matrix, Matrix, Matrix]  # points, values and noise
 
@@ -86,10 +86,3 @@ def penalty(regularization: Matrix, size: int) -> Matrix:
         return regularization
     R = sp.csr_array(checks.matrix(regularization, "regularization", (size, size)))
     return checks.symmetric(R, "regularization")
-
-
-def plus(R: Matrix, matrix: Matrix) -> Matrix:
-    """The regularization R plus a sparse matrix."""
-    if isinstance(R, SquaredSum):
-        return SquaredSum(R.squared, R.sparse + matrix)
-    return R + matrix

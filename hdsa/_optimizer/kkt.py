@@ -23,7 +23,7 @@ from .reduced import Linearization
 WORTH_ELIMINATING = 3000  # states; with fewer, the whole system takes milliseconds
 
 
-class OptimalitySystem(ABC):
+class KKTSystem(ABC):
     """A KKT system, with its equations ordered to put the differential operators on the diagonal.
 
     Attributes
@@ -46,7 +46,7 @@ class OptimalitySystem(ABC):
         """U and V, given a solve with the matrix. R and V have a row for each free control."""
 
 
-def optimality_systems(at: Linearization, free: Mask) -> list[OptimalitySystem]:
+def kkt_systems(at: Linearization, free: Mask) -> list[KKTSystem]:
     """The KKT systems that apply at this linearization, the smaller first."""
     full = _FullKKT(at, free)
     if len(at.u) < WORTH_ELIMINATING or at.prior is not None or at.L_zu.count_nonzero():
@@ -57,7 +57,7 @@ def optimality_systems(at: Linearization, free: Mask) -> list[OptimalitySystem]:
     return [full] if factors is None else [_CondensedKKT(at, c_z, E, factors), full]
 
 
-class _FullKKT(OptimalitySystem):
+class _FullKKT(KKTSystem):
     """The KKT system in U, V and P.
 
     A prior A' M^-1 A adds the unknown W before P, which solves A V = M W.
@@ -97,7 +97,7 @@ class _FullKKT(OptimalitySystem):
         return solution[: self.m], solution[self.m : self.m + self.n]
 
 
-class _CondensedKKT(OptimalitySystem):
+class _CondensedKKT(KKTSystem):
     """The KKT system in U and P alone. Eliminating the controls saves two thirds of the work.
 
     If L_zu = 0 and c_z = E L_zz with a sparse E, the second equation gives V = L_zz^-1 R - E' P.
