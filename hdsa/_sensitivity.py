@@ -155,6 +155,7 @@ class Sensitivity(Distributable):
 
         :meta private:
         """
+        checks.require_type(solver, "solver", HessianSolver)
         other = copy(self)
         other.solver = solver
         return other

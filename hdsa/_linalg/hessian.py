@@ -36,7 +36,8 @@ class HessianSolver(ABC):
     is_direct : bool
         Whether H is factorized, or given by its inverse. If not, this is a `MatrixFree`.
     is_cheap : bool
-        Whether a solve costs no more than a few products. `gsvd` then uses Lanczos.
+        Whether a solve costs no more than a few products. `gsvd` then uses Lanczos. It is
+        read-only, and False only for a `MatrixFree`.
     error : float
         The relative error of a solve, if a test has found one.
     operators : tuple
@@ -49,15 +50,15 @@ class HessianSolver(ABC):
 
     @abstractmethod
     def tangent(self, V: Array) -> Array:
-        """S V."""
+        """S V, where S includes the slope of a discrepancy, as in `Linearization.change`."""
 
     @abstractmethod
     def cotangent(self, Y: Array) -> Array:
-        """S' Y."""
+        """S' Y, as in `Linearization.change_transposed`."""
 
     @abstractmethod
     def solve(self, R: Array) -> Array:
-        """H^-1 R."""
+        """H^-1 R, with H inverted on the free controls alone. The others' rows are zero."""
 
     @property
     def is_cheap(self) -> bool:

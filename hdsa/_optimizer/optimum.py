@@ -1,7 +1,7 @@
 """The result of `optimize`, and the sensitivity there."""
 
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import NoReturn, Self
 
 import numpy as np
 
@@ -101,13 +101,22 @@ class Optimum(Solution, HoldsFactors):
         return f"<Optimum: objective {self.objective:.6g}, {sizes}>"
 
 
-class OptimumSensitivity(Sensitivity):
+class OptimumSensitivity(Sensitivity, HoldsFactors):
     """The sensitivity of an optimum that `optimize` has found. It knows its problem and bounds."""
 
     def __init__(self, at: Linearization, box: Box, solver: HessianSolver) -> None:
         self._hold(at.z, at.problem.mass, at.J_u, at.J_uu, at.J_zu, box.touches(at.z))
         self.solver, self.bounds = solver, (box.lower, box.upper)
         self.at, self.box, self.problem = at, box, at.problem.problem
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self.__copy__()
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError(
+            "The sensitivity of an optimum holds factors, so it cannot be pickled. Call optimize "
+            "in the process that needs it."
+        )
 
 
 def linearization_of(optimum: Optimum) -> Linearization:

@@ -43,7 +43,8 @@ class Problem(ABC):
     state_volumes : (m,), optional
         Each unknown's share of the domain's volume, for elements that are not nodal.
     times : (N + 1,), optional
-        t_0 to t_N, if the state is the steps 1 to N, one after the other.
+        t_0 to t_N, if the state is the steps 1 to N, one after the other. The state's
+        matrices and volumes then cover all steps, and include the length of each as a factor.
     state_keys : (m,), optional
         Distinct numbers near 1 that stay with their unknowns however a mesh is partitioned. With
         them, the prior does not depend on the number of MPI ranks.
