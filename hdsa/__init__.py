@@ -16,6 +16,7 @@ Only the names exported here and by modules without a leading underscore are pub
 """
 
 from . import kronecker
+from ._bayes.refine import Refinement, refine
 from ._bayes.risk import Risk, risk
 from ._bayes.smooth_weights import smooth_weights
 from ._bayes.update import Update, update
@@ -42,6 +43,7 @@ __all__ = [
     "Modes",
     "Optimum",
     "Problem",
+    "Refinement",
     "Risk",
     "Sensitivity",
     "Update",
@@ -52,6 +54,7 @@ __all__ = [
     "kronecker",
     "optimize",
     "randomized_gsvd",
+    "refine",
     "risk",
     "smooth_weights",
     "solve_state",

@@ -12,7 +12,7 @@ from .._runtime.errors import NotDefiniteError, NotFiniteError
 from .._runtime.rows import EPS, column_dots, largest_ratio
 from .._runtime.types import Array, Mask, Matrix, Product, Seed
 from .containers import unpacked
-from .distributed import DistributedMatrix, adopted
+from .distributed import DistributedMatrix, from_petsc
 
 # Looser than the rounding of float32 or of an iterative solve, far tighter than a mistake.
 ROUNDING = 1e-6
@@ -87,9 +87,9 @@ def vector(value: object, name: str, size: int | None = None) -> Array:
 
 
 @agreed
-def columns(value: object, name: str, size: int) -> Array:
+def columns(value: object, name: str, size: int, gaps: bool = False) -> Array:
     """One or more vectors of the given size, as the columns of an array."""
-    array = dense(numbers(value, name))
+    array = dense(numbers(value, name, gaps))
     shape = array.shape
     if array.ndim < 2 or (array.shape == (1, size) and size != 1):
         array = array.reshape(-1, 1)
@@ -138,7 +138,7 @@ def block(value: object, name: str) -> Array:
 
 def matrix(value: object, name: str, shape: tuple[int, int] | None) -> Matrix:
     """A dense or sparse matrix of the given shape, or a square one if no shape is given."""
-    if isinstance(value := adopted(value), DistributedMatrix):
+    if isinstance(value := from_petsc(value), DistributedMatrix):
         require_shape(value.shape, name, shape)
         numbers(value @ np.ones(value.shape[1]), name)
         return value
