@@ -1,8 +1,10 @@
-"""Pairs of a model and a better one, on which to test the risk and the update.
+"""Pairs of a low- and a high-fidelity model, on which to test `risk`, `update` and `refine`.
 
-Each function takes the cells along a side, and `more`: 0 for the model and 1 for the better one.
+Each function takes the cells along a side, and `more`: 0 for the low fidelity and 1 for the high.
 The first five also take a factor on the `cost` of the control.
 """
+
+from functools import partial
 
 import numpy as np
 from skfem import (
@@ -22,6 +24,8 @@ from skfem.helpers import curl, ddot, div, dot, grad, mul, sym_grad
 
 import hdsa
 from hdsa.forms import WeakForm
+
+from .more_pairs import Advection, Reaction, Springs
 
 
 def square(cells, element=None, kind=MeshTri):
@@ -200,10 +204,66 @@ def rod(cells, more, metre=1.0):
     return WeakForm(basis, controls, equation, objective, fixed=basis.get_dofs(lambda x: x[0] == 0))
 
 
+def cooling(cells, more):
+    """A plate is warmed up and cooled down in time, and it loses heat through its faces."""
+    basis = square(cells // 2, ElementQuad1(), MeshQuad)
+
+    def equation(u, z, v, w):
+        return ((u - w.previous) / w.dt + more * u - z) * v + 0.1 * dot(grad(u), grad(v))
+
+    def objective(u, z, w):
+        target = np.sin(np.pi * w.t) * w.x[0] * (1 - w.x[0]) * w.x[1] * (1 - w.x[1])
+        return ((u - target) ** 2 + 1e-3 * z**2) / 2
+
+    times = np.linspace(0, 1, cells + 1)
+    return WeakForm(basis, basis, equation, objective, fixed=basis.get_dofs(), times=times)
+
+
+def wave(cells, more):
+    """An initial state is fitted to a later one, with linear advection for Burgers' equation."""
+    basis = line(cells, ElementLineP1())
+
+    def equation(u, z, v, w):
+        speed = 0.3 + more * (u - 0.3)
+        return ((u - w.previous) / w.dt + speed * u.grad[0]) * v + 0.05 * u.grad[0] * v.grad[0]
+
+    def misfit(u, z, w):
+        seen = 0.5 * np.sin(np.pi * w.x[0] ** 1.5)
+        return ((u - seen) ** 2 + 1e-3 * (z**2 + z.grad[0] ** 2)) / 2
+
+    return WeakForm(
+        basis,
+        basis,
+        equation,
+        final_objective=misfit,
+        fixed=basis.get_dofs(),
+        times=np.linspace(0, 0.5, cells + 1),
+        initial="control",
+    )
+
+
 PAIRS = [
     *[conductivity, wind, radiation, saturation, local_heater, three_heaters],
     *[wall, cavity, permeability, bracket, burgers, rod],
 ]
+
+
+def all_pairs(cells):
+    """By name, functions that return the low-fidelity model, the high-fidelity one, and bounds."""
+
+    def both(pair, bounds=None, **options):
+        return lambda: (pair(more=0, **options), pair(more=1, **options), bounds)
+
+    meshed = partial(both, cells=cells)
+    return {
+        **{pair.__name__: meshed(pair) for pair in PAIRS},
+        **{f"costly_{pair.__name__}": meshed(pair, cost=100) for pair in PAIRS[:5]},
+        **{f"sola_{pair.__name__.lower()}": both(pair) for pair in (Advection, Reaction, Springs)},
+        "bounded_wind": meshed(wind, (0, 15)),
+        "bounded_burgers": meshed(burgers, (-1, 1)),
+        "cooling": meshed(cooling),
+        "wave": meshed(wave),
+    }
 
 
 def trial(pair, cells, runs=3, rng=0, **options):
