@@ -9,10 +9,11 @@ from .._discrepancy import Discrepancy
 from .._modes import Modes
 from .._optimizer.optimum import Optimum
 from .._runtime.types import Array
+from .refine import Refinement
 from .risk import Risk
 from .update import Update
 
-Result: TypeAlias = Optimum | Modes | Risk | Discrepancy | Update
+Result: TypeAlias = Optimum | Modes | Risk | Discrepancy | Update | Refinement
 
 VALUE_SUFFICES = 0.9  # omit the slopes if each discrepancy's value causes this share of its move
 
@@ -29,6 +30,8 @@ class View:
         The second line of its title.
     is_signed : bool
         Whether it is a difference, so that zero and the sign matter whatever its values are.
+    compared_with : Array or None
+        The values of another view, with which it shares its scale in a picture.
     """
 
     name: str
@@ -36,6 +39,7 @@ class View:
     is_state: bool
     remark: str = ""
     is_signed: bool = True
+    compared_with: Array | None = None
 
     def field_name(self, index: int, count: int) -> str:
         """The fields of a mixed element are numbered as in an integrand."""
@@ -72,10 +76,16 @@ def _rows(result: Result) -> list[list[View]]:
             View("control", z, False, is_signed=False),
         ]
         return [[View("error", delta.value, True), *controls]]
+    if isinstance(result, Refinement):
+        first = np.isfinite(result.objectives).argmax()  # as in its summary
+        old, new = result.controls[:, first], result.control
+        before = View("old control", old, False, f"run {first + 1}", False, compared_with=new)
+        return [[before, View("new control", new, False, "the best run", False, compared_with=old)]]
     if isinstance(result, Modes):
         return [_mode(result, i) for i in range(len(result.singular_values))]
     raise TypeError(
-        f"result must be an Optimum, Modes, Risk, Discrepancy or Update, but is {result!r:.60}."
+        "result must be an Optimum, Modes, Risk, Discrepancy, Update or Refinement, but is "
+        f"{result!r:.60}."
     )
 
 

@@ -227,7 +227,7 @@ class UFLProblem(Problem):
 
     @collective
     def write(self, path: str | PathLike[str], result: Result) -> Path:
-        """Write an Optimum, Modes, Risk, Discrepancy or Update to an .xdmf file for ParaView."""
+        """Write an Optimum, Modes, Risk, Discrepancy, Update or Refinement to an .xdmf file."""
         shown = agreed(views)(result, (len(self.fixed), int(self._held.sum())))
         path, mesh = agreed(_writable)(path), self._states.mesh
         with io.XDMFFile(mesh.comm, path, "w") as file:

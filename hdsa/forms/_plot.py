@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 from skfem import AbstractBasis, FacetBasis
 
-from .._bayes.views import View
+from .._bayes.refine import Refinement
+from .._bayes.views import Result, View
 from .._inputs.sampling import Sampler, add_colour_bar, colour_scale, subdivided
 from .._runtime.types import Array, Indices
 from ._mesh import cells_of, facet_corners, off_corners
@@ -26,7 +27,7 @@ ROUNDING = 1e-9  # a field that varies by less, relatively, is drawn as a consta
 ARROWS = 14  # along a side
 
 
-def plot(problem: Any, rows: list[list[View]]) -> Figure:
+def plot(problem: Any, result: Result, rows: list[list[View]]) -> Figure:
     """One row of panels for each row of views of a WeakForm."""
     if problem.state_basis.mesh.dim() == 3:
         raise ValueError(
@@ -38,13 +39,41 @@ def plot(problem: Any, rows: list[list[View]]) -> Figure:
         False: _Painter(problem.control_basis, problem.control_dofs, problem.control_times),
     }
     panels = [[p for view in row for p in painters[view.is_state].panels(view)] for row in rows]
+    if isinstance(result, Refinement):
+        title = f"high-fidelity objective\nthe best is {result.objective:.6g}"
+        panels[0].insert(0, (title, partial(_runs, result=result)))
     shape = len(panels), len(panels[0])
     size = PANEL[0] * shape[1], PANEL[1] * shape[0]
     figure, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
     for ax, (title, draw) in zip(axes.flat, (p for row in panels for p in row), strict=True):
         draw(ax)
         ax.set_title(title.strip(), fontsize="medium", pad=13)  # clear of the axes' offset text
+    if isinstance(result, Refinement):
+        for old, new in zip(*np.split(axes[0, 1:], 2), strict=True):
+            ends = *old.get_ylim(), *new.get_ylim()
+            plt.setp([old, new], ylim=(min(ends), max(ends)))
     return figure
+
+
+def _runs(ax: Axes, result: Refinement) -> None:
+    """Each objective less the best. The scale is logarithmic down to the smallest difference."""
+    excess = result.objectives - result.objective
+    runs, failed = np.arange(1, len(excess) + 1), np.isnan(excess)
+    if (sizes := abs(excess[~failed & (excess != 0)])).size:
+        decades = np.floor(np.log10([sizes.min(), sizes.max()]))
+        ax.set_yscale("symlog", linthresh=10 ** decades[0], linscale=1 + np.ptp(decades) / 6)
+        ax.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+    else:
+        ax.set(yticks=[0])
+    ax.plot(runs, excess, "o-")
+    ax.plot(runs[excess == 0][0], 0, "*", color="C1", markersize=14, label="best")
+    if failed.any():  # on the upper edge, since they have no objective
+        edge = ax.get_xaxis_transform()
+        ax.plot(runs[failed], failed[failed], "rx", transform=edge, clip_on=False, label="failed")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    ax.margins(y=0.1)
+    ax.set(xlabel="run", ylabel="objective − best", xlim=(0.5, len(runs) + 0.5))
+    ax.legend()
 
 
 class _Painter:
@@ -79,26 +108,34 @@ class _Painter:
         return Sampler(basis, self.cells, X, self.dofs)
 
     def panels(self, view: View) -> Iterator[Panel]:
-        values = view.values * (abs(view.values) > NEGLIGIBLE * abs(view.values).max())
-        steps = values.reshape(1 if self.times is None else len(self.times) - 1, -1)
+        steps = self._steps(view.values)
         if self.basis is None:
             yield f"{view.name}\n{view.remark}", partial(self._parameters, steps=steps)
             return
-        for name, field in self._parts(view, steps, self.sample).items():
+        # The scales cover the steps of this view, and after them those of its partner.
+        count = len(steps)
+        if view.compared_with is not None:
+            steps = np.vstack([steps, self._steps(view.compared_with)])
+        for name, both in self._parts(view, steps, self.sample).items():
+            field = both[:count]
             remark = view.remark if field.any() else "is zero"
             steady = partial(self._steady, is_signed=view.is_signed)
             if self.times is None:
-                yield f"{name}\n{remark}", partial(steady, field=field[0])
+                yield f"{name}\n{remark}", partial(steady, field=field[0], scale=both)
             elif self.dimension == 1:
-                history = partial(self._space_time, values=field[:, 0], is_signed=view.is_signed)
-                yield f"{name}\n{remark}", history
+                colours = _colours(both, view.is_signed)
+                yield f"{name}\n{remark}", partial(self._space_time, values=field[:, 0], **colours)
             else:
                 squares = self._parts(view, steps, self.at_quadrature)[name] ** 2
                 sizes = np.sqrt(np.sum(squares * self.dx, axis=(1, 2, 3)) / self.dx.sum())
-                yield f"{name}: when\n{remark}", partial(self._norms_in_time, norms=sizes)
-                peak = sizes.argmax()
+                yield f"{name}: when\n{remark}", partial(self._norms_in_time, norms=sizes[:count])
+                peak = sizes.reshape(-1, count).sum(axis=0).argmax()
                 title = f"where, at t = {self.times[peak + 1]:.3g}"
-                yield title, partial(steady, field=field[peak])
+                yield title, partial(steady, field=field[peak], scale=both[peak::count])
+
+    def _steps(self, values: Array) -> Array:
+        values = values * (abs(values) > NEGLIGIBLE * abs(values).max())
+        return values.reshape(1 if self.times is None else len(self.times) - 1, -1)
 
     def _parts(self, view: View, steps: Array, sample: Sampler) -> dict[str, Array]:
         """Each picture's plane vector or scalar, by name: (steps, components, cells, points)."""
@@ -134,14 +171,14 @@ class _Painter:
         order = np.lexsort((x.ravel(), np.repeat(x.mean(axis=1), x.shape[1])))
         return x.ravel()[order], values.reshape(*values.shape[:-2], -1)[..., order]
 
-    def _space_time(self, ax: Axes, values: Array, is_signed: bool) -> None:
+    def _space_time(self, ax: Axes, values: Array, **colours: Any) -> None:
         x, values = self._along_the_line(values)
         edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
-        colours = _colours(values, is_signed)
         add_colour_bar(ax, ax.pcolormesh(edges, np.asarray(self.times), values, **colours))
         ax.set(xlabel="$x$", ylabel="$t$")
 
-    def _steady(self, ax: Axes, field: Array, is_signed: bool) -> None:
+    def _steady(self, ax: Axes, field: Array, scale: Array, is_signed: bool) -> None:
+        """Draw a field, with colours and arrows that suit all the fields in `scale`."""
         if self.dimension == 1:
             x, values = self._along_the_line(field)
             ax.plot(x, values.T)
@@ -149,7 +186,8 @@ class _Painter:
             return
         is_vector = len(field) == 2
         values = np.hypot(*field) if is_vector else field[0]
-        colours = _colours(values, is_signed and not is_vector)
+        scale = np.hypot(scale[:, 0], scale[:, 1]) if is_vector else scale
+        colours = _colours(scale, is_signed and not is_vector)
         ax.add_collection(LineCollection(_outline(self.basis), colors="0.4", linewidths=0.6))
         if self.on_facets:
             points = self.x.transpose(1, 2, 0)
@@ -161,7 +199,7 @@ class _Painter:
             grid = Triangulation(self.x[0].ravel(), self.x[1].ravel(), self.triangles)
             drawn = ax.tripcolor(grid, values.ravel(), shading="gouraud", **colours)
         if is_vector and field.any():
-            self._arrows(ax, field)
+            self._arrows(ax, field / scale.max())
         ax.margins(0.1 if self.on_facets else 0)
         ax.autoscale_view()
         is_slender = np.ptp(self.x, axis=(1, 2)).min() < np.ptp(self.x, axis=(1, 2)).max() / 8
@@ -169,11 +207,11 @@ class _Painter:
         add_colour_bar(ax, drawn, label="length" if is_vector else "")
 
     def _arrows(self, ax: Axes, field: Array) -> None:
-        """One arrow for each box of an even grid."""
+        """One arrow for each box of an even grid. A vector of length 1 spans its box."""
         x, vectors = self.x.mean(axis=2), field.mean(axis=2)
         spacing = np.ptp(self.x, axis=(1, 2)).max() / ARROWS
         chosen = np.unique(np.floor(x / spacing), axis=1, return_index=True)[1]
-        lengths = vectors[:, chosen] * spacing / np.linalg.norm(field, axis=0).max()
+        lengths = vectors[:, chosen] * spacing
         colour = "k" if self.on_facets else "w"
         ax.quiver(*x[:, chosen], *lengths, color=colour, angles="xy", scale_units="xy", scale=1)
 

@@ -303,13 +303,13 @@ class WeakForm(Marching):
         return enumerate(self._steps.variables(*self._checked(u, z)))
 
     def plot(self, result: Result) -> "Figure":
-        """Draw an Optimum, Modes, Risk, Discrepancy or Update, and return matplotlib's figure.
+        """Draw an Optimum, Modes, Risk, Discrepancy, Update or Refinement, and return the figure.
 
         A mode shows its discrepancy's value, its slope where that matters, and its move.
         """
         from ._plot import plot  # matplotlib is slow to import
 
-        return plot(self, views(result, self._sizes))
+        return plot(self, result, views(result, self._sizes))
 
     def write(self, path: str | PathLike[str], result: Result) -> Path:
         """Write the same fields to a .vtu file for ParaView, and return the path to open.

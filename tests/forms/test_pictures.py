@@ -57,6 +57,69 @@ def test_every_result_is_drawn_and_written(pair, fields, tmp_path):
         assert len(read.point_data) + len(read.cell_data) == count
 
 
+def refined(problem):
+    """Four runs, of which the second has failed. The best control differs in size and sign."""
+    optimum = hdsa.optimize(problem, check=False)
+    old, u = optimum.control, optimum.state
+    result = hdsa.refine(optimum, lambda z: 1.1 * u, 1)
+    new, objectives = -3 * old, np.array([2, np.nan, 1, 1 + 1e-9])
+    controls = np.c_[old, old, new, old]
+    return replace(result, control=new, objective=1, controls=controls, objectives=objectives)
+
+
+def heat(mesh, controls=None):
+    basis = fem.Basis(mesh, mesh.elem())
+    return WeakForm(
+        basis,
+        controls or basis,
+        lambda u, z, v, w: (u - w.previous - (z[0] if controls else z)) * v + dot(grad(u), grad(v)),
+        lambda u, z, w: (u - w.x[0]) ** 2 + 0.01 * (z[0] if controls else z) ** 2,
+        times=np.linspace(0, 1, 4),
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pairs.wind(4, 0),
+        lambda: pairs.wall(4, 0),
+        lambda: pairs.three_heaters(8, 0),
+        lambda: pairs.cavity(4, 0),
+        lambda: heat(fem.MeshLine().refined(2)),
+        lambda: heat(fem.MeshTri().refined(1)),
+        lambda: heat(fem.MeshLine().refined(2), 1),
+    ],
+)
+def test_a_refinement_shows_its_runs_and_two_controls_on_one_scale(make, tmp_path):
+    problem = make()
+    result = refined(problem)
+    figure = problem.plot(result)
+    figure.canvas.draw()
+    runs, *controls = figure.axes
+    line, best, failed = runs.lines
+    assert_allclose(line.get_ydata(), [1, np.nan, 0, 1e-9], rtol=1e-6)
+    assert (*best.get_xdata(), *failed.get_xdata()) == (3, 2)
+    heights = runs.transData.transform([(3, 0), (4, 1e-9), (1, 1)])[:, 1]
+    assert np.diff(heights).min() > 0.05 * runs.bbox.height  # the tiny gain can be seen
+    for old, new in zip(*np.split(np.array(controls), 2), strict=True):
+        assert old.get_ylim() == new.get_ylim()
+        for a, b in zip(old.collections, new.collections, strict=True):
+            assert (a.get_clim(), a.cmap.name) == (b.get_clim(), b.cmap.name)
+            if hasattr(a, "U"):  # arrows
+                assert_allclose(b.U, -3 * a.U, atol=1e-12)
+            elif a.get_array() is not None:
+                assert_allclose(abs(b.get_array()), 3 * abs(a.get_array()), atol=1e-12)
+                assert abs(b.get_array()).max() <= b.get_clim()[1] * (1 + 1e-12)
+    plt.close(figure)
+    problem.write(tmp_path / "runs.vtu", result)
+    read = meshio.read(min(tmp_path.glob("*.vtu")))
+    old, new = (
+        np.array((read.point_data | read.cell_data)[f"{a}_control"]) for a in ("old", "new")
+    )
+    assert old.any()
+    assert_allclose(new, -3 * old, atol=1e-12)
+
+
 def poisson(basis, controls, **options):
     def equation(u, z, v, w):
         return dot(grad(u), grad(v)) + (u - (0 if z is None else z)) * v
