@@ -1,93 +1,144 @@
-"""The discrepancy that `refine` adds to the low-fidelity model, and its trust region."""
+"""The discrepancy that `refine` adds to the low-fidelity model, written about the best run."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
 from .._discrepancy import Discrepancy, combined
-from .._linalg.operators import Definite
 from .._optimizer.optimum import Optimum, linearization_of
 from .._runtime import rows
-from .._runtime.rows import column_dots
-from .._runtime.types import Array
+from .._runtime.rows import as_divisor, column_dots, inner
+from .._runtime.types import Array, Matrix
 from .._weights import Weights
+from .components import sums
 from .runs import HighFidelity, Run
 from .smooth_weights import smooth_weights
+from .state_space import StateSpace
 
-CURVATURE = 0.1  # the prior variance of a quadratic term, beside that of the linear one
+# The candidates for the parameters a and c of the kernel. On a tie the first is taken.
+DIRECT = 0, 0.01, 0.1, 1, 10
+CURVATURE = 0.1, 1e-3, 1, 10, 100, 1e3
 NUGGET = 1e-10  # of the farthest run's variance: runs that are closer than its root are repeats
-GROWTH, SHRINKAGE = 4, 2  # of the trust region's radius, in one run
+
+Gram = Callable[[Array, Array], Array]  # the inner products of two blocks of states
 
 
-def default_weights(optimum: Optimum, y: Array) -> Weights:
+class Corrector:
+    """Estimates the discrepancy from runs. The first of them gives the default weights."""
+
+    def __init__(self, model: HighFidelity, weights: Weights | None, first: Run) -> None:
+        self.model, at = model, linearization_of(model.optimum)
+        layout = at.problem.layout
+        M, K = (
+            layout.matrix(name) if layout.declares(name) else None
+            for name in ("state_mass", "state_stiffness")
+        )
+        weights = weights or _default_weights(model.optimum, K, first.discrepancy)
+        self.L, self.precision = weights.operators(model.m, model.n)
+        fixed = layout.fixed if layout.steps is None else None  # only to find a pinned pressure
+        self.space = None if M is None else StateSpace(layout, M, K, fixed, 1, at)
+
+    def discrepancy(self, runs: list[Run], best: Run) -> Discrepancy:
+        """It is exact at the best run. Its slope has the gradient of the best run that has one."""
+        delta = Discrepancy(best.control, best.discrepancy)
+        guides = [run for run in runs if run.gradient is not None]
+        others = [run for run in runs if rows.some(run.control != best.control)]
+        if any(rows.some(run.discrepancy != best.discrepancy) for run in others):
+            # After a bad run, the trend may be what has misled the search.
+            delta = self._interpolant(best, others, with_trend=not guides and runs[-1] is best)
+        if guides:
+            guide = min(guides, key=lambda run: run.objective)
+            assert guide.gradient is not None
+            delta = self.with_slope(delta, guide, guide.gradient - self.gradient(delta, guide))
+        return delta
+
+    def gradient(self, delta: Discrepancy, run: Run) -> Array:
+        """That of the objective at a run's state, by the adjoint of the corrected model."""
+        g, gradient = self.model.gradients(run, self.model.cheap, run.cheap_state)
+        return gradient + delta.derivative_transposed(g)
+
+    def with_slope(self, delta: Discrepancy, run: Run, s: Array) -> Discrepancy:
+        """Add u_0 s' to the slope of delta, which adds s to the `gradient` at a run.
+
+        With u_0 = L^-1 g / (g' L^-1 g), this is the smallest such change in the norm of the prior,
+        and it has the rank-one form of the paper's modes.
+        """
+        g = self.model.objective_gradients(run)[0]
+        L_inv_g = self.L.solve(g[:, None])
+        u_0 = L_inv_g / as_divisor(inner(g, L_inv_g).item())
+        return combined(delta, Discrepancy(delta.control, 0 * delta.value, u_0, s))
+
+    def _interpolant(self, best: Run, others: list[Run], with_trend: bool) -> Discrepancy:
+        """Gaussian process regression of the slope, from the runs' differences to the best one.
+
+        The columns of X and D are those differences in the control and in the discrepancy. With
+        P = Gamma^-1 + a M_z and G = X'PX, the slope is D K^-1 X'P, where K = G + c G * G. The term
+        in a allows for a discrepancy that depends on the control directly, and not through the
+        state. The entrywise square allows for curvature, so that far runs count less than near
+        ones. The marginal likelihood of the runs selects a and c.
+        """
+        X = np.column_stack([run.control - best.control for run in others])
+        D = np.column_stack([run.discrepancy - best.discrepancy for run in others])
+        PX, MX = self.precision.apply(X), self.model.cheap.mass.apply(X)
+        MX *= np.median(abs(column_dots(X, PX)) / column_dots(X, MX)) or 1  # as large as PX
+        by_state, by_control, gram = inner(X, PX), inner(X, MX), self._gram(D)
+        data = gram(D, D)
+
+        def kernel(a: float, c: float) -> Array:
+            G = by_state + a * by_control
+            return G + c * G**2 + NUGGET * as_divisor(G.max()) * np.eye(len(G))
+
+        def deviance(parameters: tuple[float, float]) -> float:
+            """Twice the negative log-likelihood, at the best scale of the prior."""
+            K = kernel(*parameters)
+            scale = as_divisor(np.trace(np.linalg.solve(K, data)))
+            return round(len(K) * np.log(scale) + np.linalg.slogdet(K)[1], 6)
+
+        a, c = min(product(DIRECT, CURVATURE), key=deviance)
+        K_inv = np.linalg.inv(kernel(a, c))
+        delta = Discrepancy(best.control, best.discrepancy, D, (PX + a * MX) @ K_inv)
+        if not (with_trend and data.any()):
+            return delta
+        s = self._trend(best, others, X, D, lambda A, B: np.sum(K_inv * gram(A, B)))
+        return self.with_slope(delta, best, s - delta.slopes @ inner(X, s))
+
+    def _trend(self, best: Run, others: list[Run], X: Array, D: Array, dot: Gram) -> Array:
+        """A guess of the gradient that the slope adds, for directions that no run has explored.
+
+        Two slopes are known in all directions. One is the Jacobian S, for a discrepancy that grows
+        with the state, as in co-kriging (Kennedy and O'Hagan 2000). The other is the change of S
+        from the low- to the high-fidelity state, for a model that lacks a constant source. They
+        are fitted to D by least squares, and trusted as far as they explain it.
+        """
+        g, tangents, cotangents = self.model.objective_gradients(best)[0], [], []
+        for u in best.state, best.cheap_state:
+            jacobian = self.model.cheap.jacobian(u, best.control)
+            tangents.append(-jacobian.lu.solve(jacobian.c_z @ X))
+            cotangents.append(-(jacobian.c_z.T @ jacobian.lu.solve(g, "T")))
+        secants = np.column_stack([run.cheap_state - best.cheap_state for run in others])
+        fields = [secants, tangents[0] - tangents[1], D]
+        normal = np.array([[dot(A, B) for A in fields] for B in fields])
+        fit = np.linalg.lstsq(normal[:2, :2], normal[:2, 2], 1e-14)[0]
+        explained = fit @ normal[:2, 2] / normal[2, 2]  # the coefficient of determination
+        return explained**2 * (fit[0] * cotangents[1] + fit[1] * (cotangents[0] - cotangents[1]))
+
+    def _gram(self, D: Array) -> Gram:
+        """An inner product in which each component of D is equally large, whatever its unit."""
+        if (space := self.space) is None:
+            return inner
+        M, labels = space.whole_mass, space.repeated(space.components.labels)
+        project, D = space.gauge.project, space.gauge.project(D)
+        squares = sums(labels, np.sum(D * M.apply(D), axis=1))
+        roots = np.where(squares > 0, squares, np.inf)[labels, None] ** -0.5
+        return lambda A, B: inner(roots * project(A), M.apply(roots * project(B)))
+
+
+def _default_weights(optimum: Optimum, K: Matrix, y: Array) -> Weights:
     """A prior like the discrepancy y. One that is constant or zero shows no length or size."""
-    layout = linearization_of(optimum).problem.layout
-    K = layout.matrix("state_stiffness") if layout.declares("state_stiffness") else None
     with suppress(ValueError):
         return smooth_weights(optimum, state_stiffness=K, like=y)
     size = rows.largest(abs(y)) or rows.largest(abs(optimum.state)) or 1
-    duration = None if layout.steps is None else 0
+    duration = None if linearization_of(optimum).problem.layout.steps is None else 0
     return smooth_weights(optimum, state_stiffness=K, size=size, length=0, duration=duration)
-
-
-def interpolant(best: Run, others: list[Run], precision: Definite) -> Discrepancy:
-    """The posterior mean of delta's value and slope at the best run.
-
-    Let the columns of X and D be the other runs' controls and discrepancies, less those of the best
-    run, and G = X' Gamma^-1 X. The slope is D K^-1 X' Gamma^-1, with K = G + 0.1 G * G. The entrywise
-    square is the covariance of a quadratic term, so that far runs count less than near ones.
-    """
-    constant = Discrepancy(best.control, best.discrepancy)
-    if not others:
-        return constant
-    X = np.column_stack([run.control - best.control for run in others])
-    D = np.column_stack([run.discrepancy - best.discrepancy for run in others])
-    PX = precision.apply(X)
-    G = rows.inner(X, PX)
-    if not G.any():
-        return constant
-    K = G + CURVATURE * G**2 + NUGGET * G.max() * np.eye(len(G))
-    return Discrepancy(best.control, best.discrepancy, D, np.linalg.solve(K, PX.T).T)
-
-
-def with_gradient(
-    delta: Discrepancy, run: Run, gradient: Array, model: HighFidelity, L: Definite
-) -> Discrepancy:
-    """Add u_0 s' to the slope of delta, so that the corrected model has this gradient at a run.
-
-    With u_0 = L^-1 g / (g' L^-1 g), this is the smallest such change in the norm of the prior, and
-    has the rank-one form of the paper's modes.
-    """
-    g, known = model.gradients(run, model.cheap, run.cheap_state)
-    L_inv_g = L.solve(g[:, None])
-    u_0 = L_inv_g / rows.as_divisor(rows.inner(g, L_inv_g).item())
-    s = gradient - known - delta.derivative_transposed(g)
-    return combined(delta, Discrepancy(delta.control, 0 * delta.value, u_0, s))
-
-
-def lengths(optimum: Optimum, steps: list[Array]) -> Array:
-    """The norms of steps in the low-fidelity Hessian, which follow no unit of the control."""
-    X = np.column_stack(steps)
-    return np.sqrt(abs(column_dots(X, linearization_of(optimum).hessian(X))))
-
-
-def trust_radius(optimum: Optimum, runs: list[Run], best: Run) -> float:
-    """The longest step from the best run that the runs so far justify.
-
-    It follows from the runs alone, so that a search goes on from `previous` as it would have.
-    """
-    runs = [run for run in runs if run is best or rows.some(run.control != best.control)]
-    place = next(i for i, run in enumerate(runs) if run is best)
-    worse, earlier = runs[place + 1 :], [r for r in runs[:place] if np.isfinite(r.objective)]
-    if not (worse or earlier):
-        return np.inf
-    last = worse[-1] if worse else min(earlier, key=lambda run: run.objective)
-    length = lengths(optimum, [last.control - best.control])[0]
-    if np.isnan(last.objective):
-        return length / SHRINKAGE**2
-    # Without a gradient, a first bad run has taught the model a slope that it lacked.
-    if len(worse) > (best.gradient is None):
-        return length / SHRINKAGE
-    # In this norm, the objective's slope along a step is also the distance to a minimum.
-    slope = abs(last.objective - best.objective) / rows.as_divisor(length)
-    return GROWTH * max(length, slope)

@@ -8,23 +8,23 @@ from textwrap import fill
 import numpy as np
 
 from .._inputs import checks
-from .._optimizer.optimize import optimize
 from .._optimizer.optimum import Optimum, box_of, linearization_of
 from .._optimizer.problem import Problem
 from .._optimizer.state import solve_state
 from .._runtime import rows
 from .._runtime.collective import collective, marked
-from .._runtime.errors import ConvergenceError, NotFiniteError, warn
+from .._runtime.errors import warn
 from .._runtime.progress import progress_bar
 from .._runtime.types import Array, Numbers
 from .._weights import Weights
-from .correction import default_weights, interpolant, lengths, trust_radius, with_gradient
-from .runs import HighFidelity, Run
+from . import trust_region
+from .correction import Corrector
+from .runs import HighFidelity, Run, mismatch, slopes
 
 SAME = 1e-5  # a control this close to z-bar, relatively, is z-bar as a text file has rounded it
-MISMATCH = 0.1  # share by which two gradients may miss the change of the objective between them
-PROBE = 0.1  # share of a step at which a run tells a wrong gradient from a curved objective
-RETRIES = 4  # ever shorter steps, if the corrected model cannot be optimized
+ROUNDING = 1e-13  # of the objective; a smaller promise is none
+SUSPECT = 0.2  # share by which the gradients may miss the objective's change over a step
+PROBE = 0.1  # share of that step over which a curved objective would miss a hundred times less
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,21 +55,12 @@ class Refinement:
     controls: Array
     states: Array
     objectives: Array
-    _remarks: str  # why it stopped, and what the promise rests on
+    _summary: str
 
     def __repr__(self) -> str:
-        count, failed = len(self.objectives), int(np.isnan(self.objectives).sum())
-        first = self.objectives[np.isfinite(self.objectives)][0]
-        text = f"<Refinement: {count} run{'s' * (count > 1)}"
-        text += f", {failed} of them failed. " if failed else ". "
-        if self.objective < first:
-            gain = f"from {first:.6g} to {self.objective:.6g}, by {first - self.objective:.3g}"
-            text += f"The high-fidelity objective fell {gain}. "
-        else:
-            text += f"The first is the best, with the high-fidelity objective {first:.6g}. "
-        if np.isfinite(self.loss):
-            text += f"The next control, optimum.control, promises to gain {self.loss:.3g} more. "
-        return fill(f"{text}{self._remarks}>", 88, subsequent_indent=" ", break_on_hyphens=False)
+        return fill(
+            f"<Refinement: {self._summary}>", 88, subsequent_indent=" ", break_on_hyphens=False
+        )
 
 
 @collective
@@ -99,7 +90,8 @@ def refine(
         result predicts what the low-fidelity model costs you. With 0, it only proposes the next
         control from `previous`, and `better` may be None.
     tol : float
-        Stop when the gain that is still promised is below this share of the whole gain.
+        Stop when the gain that is still promised is below this share of the whole gain. Without a
+        gradient, the last run must have gained as little too.
     gradient : bool
         Whether the function returns (state, gradient), where the second is the derivative of the
         high-fidelity objective in the control's coefficients, as for scipy.optimize.minimize.
@@ -144,13 +136,11 @@ def refine(
         with progress_bar(progress, "refine", "run", total=runs) as bar:
             return search.result(search.proceed(runs, tol, bar.update))
     except BaseException as error:
-        partial = (
-            search.result(f"It was stopped by a {type(error).__name__}.") if search.best else None
-        )
+        reason = f"It was stopped by an exception, {type(error).__name__}."
         with suppress(AttributeError):  # an exception may be frozen
-            error.partial = partial  # type: ignore[attr-defined]
-        if partial is not None:
-            error.add_note("The runs of hdsa.refine so far are this exception's `partial`.")
+            error.partial = search.result(reason) if search.best else None  # type: ignore[attr-defined]
+            if search.best:
+                error.add_note("The runs of hdsa.refine so far are this exception's `partial`.")
         raise
 
 
@@ -158,140 +148,114 @@ class _Search:
     """The runs so far, and the estimate that follows from them."""
 
     def __init__(self, model: HighFidelity, weights: Weights | None) -> None:
-        self.model, self.weights, self.optimum = model, weights, model.optimum
+        self.model, self.weights, self.box = model, weights, box_of(model.optimum)
         self.runs: list[Run] = []
-        self.estimate, self.loss, self.is_restricted = model.optimum, np.nan, False
+        self.estimate, self.loss, self.gradient_is_tested = model.optimum, np.nan, False
+
+    @property
+    def candidates(self) -> list[Run]:
+        """The runs that have succeeded, and keep the bounds. One of `previous` may not."""
+        finite = [run for run in self.runs if np.isfinite(run.objective)]
+        return [run for run in finite if rows.every(self.box.clip(run.control) == run.control)]
 
     @property
     def best(self) -> Run | None:
-        box = box_of(self.optimum)
-        feasible = [r for r in self._finite() if rows.every(box.clip(r.control) == r.control)]
-        return min(feasible, key=lambda run: run.objective, default=None)
-
-    def _finite(self) -> list[Run]:
-        return [run for run in self.runs if np.isfinite(run.objective)]
+        return min(self.candidates, key=lambda run: run.objective, default=None)
 
     def proceed(self, budget: int, tol: float, report: Callable[[], object]) -> str:
         """Make runs until there is a reason to stop, and return that reason."""
-        last, z_bar = len(self.runs) + budget, self.optimum.control
+        self.limit, self.report, optimum = len(self.runs) + budget, report, self.model.optimum
+        distances = [rows.norm(run.control - optimum.control) for run in self.runs]
+        if budget and min(distances, default=np.inf) > SAME * rows.norm(optimum.control):
+            self._run(optimum.control, optimum.state)
+        if not self.candidates:
+            raise ValueError(
+                "No run of better has a finite state and objective within the bounds, so there is "
+                "nothing to refine. Check what better returns at optimum.control."
+            )
+        corrector = Corrector(self.model, self.weights, self.candidates[0])
+        while best := self.best:
+            self.estimate, is_held_back = trust_region.estimate(
+                corrector, self.runs, best, self.estimate
+            )
+            self.loss = max(best.objective - self.estimate.objective, 0)
+            gain = self.candidates[0].objective - best.objective + self.loss
+            if self._has_converged(best, tol * gain):
+                if is_held_back:
+                    return "It stopped because even short steps have failed to gain more."
+                return "It stopped because that promise is below tol times the whole gain."
+            if len(self.runs) == self.limit:
+                break
+            new = self._run(self.estimate.control, self.estimate.state)
+            # Over a step that changes little, noise could make the gradients look wrong.
+            if abs(slopes(best, new)).max() > PROBE * gain and mismatch(best, new) > SUSPECT:
+                self._test_gradient(best, new)
+        return "It stopped because it has made all its runs."
 
-        def run(z: Array, cheap_state: Array) -> Run:
-            self.runs.append(self.model.run(z, cheap_state, self.best))
-            self.loss = np.nan  # the promise was made for the runs before
-            report()
-            return self.runs[-1]
+    def _run(self, z: Array, cheap_state: Array) -> Run:
+        self.runs.append(self.model.run(z, cheap_state, self.best))
+        self.loss = np.nan  # the promise was made without this run
+        self.report()
+        return self.runs[-1]
 
-        if budget and not any(
-            rows.norm(r.control - z_bar) <= SAME * rows.norm(z_bar) for r in self.runs
-        ):
-            run(z_bar, self.optimum.state)
-        while True:
-            if (best := self.best) is None:
-                raise ValueError(
-                    "better has given no finite state and objective within the bounds, so there "
-                    "is nothing to refine. Check it at optimum.control."
-                )
-            self._propose(best)
-            gain = self._finite()[0].objective - best.objective + self.loss
-            if self.loss <= tol * gain or self.loss <= ROUNDING * abs(best.objective):
-                if self.is_restricted:
-                    return "It stopped because the runs contradict the corrected model even nearby."
-                return "It stopped because that is below tol times the whole gain."
-            if len(self.runs) == last:
-                return "It stopped because it has made all its runs."
-            new = run(self.estimate.control, self.estimate.state)
-            if self.loss_is_large(best, new, gain) and _mismatch(best, new) > MISMATCH:
-                self._test_gradient(best, new, run if len(self.runs) < last else None)
+    def _has_converged(self, best: Run, small: float) -> bool:
+        if self.loss <= ROUNDING * abs(best.objective):
+            return True
+        # Without a gradient the promise can be far too low, so the last run has to confirm it.
+        changes = [abs(run.objective - best.objective) for run in self.runs[-2:]]
+        is_confirmed = len(changes) == 2 and all(change <= small for change in changes)
+        return self.loss <= small and (best.gradient is not None or is_confirmed)
 
-    def loss_is_large(self, best: Run, new: Run, gain: float) -> bool:
-        return _slopes(best, new) is not None and abs(_slopes(best, new)).max() > MISMATCH * gain
-
-    def _test_gradient(
-        self, start: Run, end: Run, run: Callable[[Array, Array], Run] | None
-    ) -> None:
+    def _test_gradient(self, start: Run, end: Run) -> None:
         """The gradients of two runs miss the change between them. A shorter step tells why."""
-        if run is None:
+        if self.gradient_is_tested:
+            return
+        if len(self.runs) == self.limit:
             return warn(
                 "The gradients of better do not fit the change of the objective between two runs. "
                 "Either they are wrong, or the objective is far from quadratic. One more run "
                 "would tell.",
                 UserWarning,
             )
-        if np.argmax(abs(_slopes(start, end))):
+        if np.argmax(abs(slopes(start, end))):  # test the steeper end
             start, end = end, start
-        z = box_of(self.optimum).clip(start.control + PROBE * (end.control - start.control))
-        near = run(z, solve_state(self.optimum, z, start.cheap_state))
-        if _mismatch(start, near) > MISMATCH:
+        z = self.box.clip(start.control + PROBE * (end.control - start.control))
+        near = self._run(z, solve_state(self.model.optimum, z, start.cheap_state))
+        if mismatch(start, near) > SUSPECT / 2:
             raise ValueError(
-                "The gradient of better is wrong, or its states are too noisy: over a short step it "
-                f"predicts that the objective changes by {_slopes(start, near).mean():.3g}, but the "
-                f"runs show {near.objective - start.objective:.3g}. It must be the derivative of "
-                "the whole objective in the control's coefficients, with no inverse mass matrix."
+                "The gradient of better is wrong, or its states are too noisy. Over a short step "
+                f"it predicts that the objective changes by {slopes(start, near).mean():.3g}, but "
+                f"the runs show {near.objective - start.objective:.3g}. It must be the derivative "
+                "of the whole objective in the control's coefficients, with no inverse mass matrix."
             )
-
-    def _propose(self, best: Run) -> None:
-        """Optimize the corrected model. Beyond the trust region, scale its gradient down first."""
-        model, finite = self.model, self._finite()
-        self.weights = self.weights or default_weights(self.optimum, finite[0].discrepancy)
-        L, precision = self.weights.operators(model.m, model.n)
-        delta = interpolant(best, [run for run in finite if run is not best], precision)
-        for run in sorted(finite, key=lambda run: (run is not best, run.objective)):
-            if run.gradient is not None:
-                delta = with_gradient(delta, run, run.gradient, model, L)
-                break
-        radius, share, damped = trust_radius(self.optimum, self.runs, best), 1.0, delta
-        for attempt in range(RETRIES + 1):
-            if share < 1:
-                g, known = model.gradients(best, model.cheap, best.cheap_state)
-                slope = share * (known + delta.derivative_transposed(g))
-                damped = with_gradient(delta, best, slope, model, L)
-            try:
-                estimate = optimize(self.estimate, discrepancy=damped, check=False, progress=False)
-            except (ConvergenceError, NotFiniteError):
-                if attempt == RETRIES:
-                    raise
-                share /= 10
-                continue
-            length = lengths(self.optimum, [estimate.control - best.control])[0]
-            if length <= 1.2 * radius or attempt == RETRIES:
-                break
-            share *= radius / length
-        self.estimate, self.is_restricted = estimate, share < 1
-        self.loss = max(best.objective - estimate.objective, 0)
+        self.gradient_is_tested = True
 
     def result(self, reason: str) -> Refinement:
-        best = self.best
+        best, first = self.best, self.candidates[0].objective
         assert best is not None
-        if all(run.gradient is None for run in self.runs):
-            reason += (
-                " Without a gradient of the high-fidelity model, that promise can be far too low."
-            )
-        return Refinement(
-            marked(best.control.copy()),
-            best.objective,
-            self.estimate,
-            self.loss,
-            np.column_stack([run.control for run in self.runs]),
-            np.column_stack([run.state for run in self.runs]),
-            np.array([run.objective for run in self.runs]),
-            reason,
+        objectives = np.array([run.objective for run in self.runs])
+        count, failed = len(objectives), int(np.isnan(objectives).sum())
+        summary = [
+            f"{count} run{'s' * (count > 1)}{f', of which {failed} failed' if failed else ''}."
+        ]
+        if best.objective < first:
+            summary += [
+                f"The high-fidelity objective fell from {first:.6g} to {best.objective:.6g}, a "
+                f"gain of {first - best.objective:.3g}."
+            ]
+        else:
+            summary += [f"The first is the best, with a high-fidelity objective of {first:.6g}."]
+        if np.isfinite(self.loss):
+            summary += [
+                f"The next control, optimum.control, promises to gain {self.loss:.3g} more."
+            ]
+            if all(run.gradient is None for run in self.runs):
+                summary += ["Without a high-fidelity gradient, that promise can be far too low."]
+        controls, states = (
+            np.column_stack([getattr(run, name) for run in self.runs])
+            for name in ("control", "state")
         )
-
-
-ROUNDING = 1e-13
-
-
-def _slopes(start: Run, end: Run) -> Array:
-    if start.gradient is None or end.gradient is None or np.isnan(end.objective):
-        return np.zeros(2)
-    return rows.inner(np.c_[start.gradient, end.gradient], end.control - start.control)
-
-
-def _mismatch(start: Run, end: Run) -> float:
-    """By how much the trapezoidal rule on the gradients misses the change of the objective."""
-    slopes = _slopes(start, end)
-    return (
-        abs(end.objective - start.objective - slopes.mean()) / abs(slopes).max()
-        if slopes.any()
-        else 0
-    )
+        control, text = marked(best.control.copy()), " ".join([*summary, reason])
+        return Refinement(
+            control, best.objective, self.estimate, self.loss, controls, states, objectives, text
+        )

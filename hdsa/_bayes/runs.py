@@ -49,9 +49,9 @@ class HighFidelity:
         self.has_gradient = bool(gradient) or self._model is not None
         if self._model is not None and rows.some(self._model.sizes != self.cheap.sizes):
             raise ValueError(
-                f"better has {self._model.sizes['u']} states and {self._model.sizes['z']} controls, "
-                f"but optimum has {self.m} and {self.n}. For a model on another mesh, pass a "
-                "function that transfers the control there and the state back."
+                f"better has {self._model.sizes['u']} states and {self._model.sizes['z']} "
+                f"controls, but optimum has {self.m} and {self.n}. For a model on another mesh, "
+                "pass a function that transfers the control there and the state back."
             )
 
     def run(self, z: Array, cheap_state: Array, nearby: Run | None) -> Run:
@@ -118,11 +118,28 @@ class HighFidelity:
             return replace(run, gradient=self.gradients(run, self._model, run.state)[1])
         return run
 
+    def objective_gradients(self, run: Run) -> list[Array]:
+        """J_u and J_z at the high-fidelity state of a run."""
+        return self.cheap.derivatives("objective_gradients", run.state, run.control)
+
     def gradients(self, run: Run, model: CheckedProblem, u: Array) -> tuple[Array, Array]:
-        """J_u at a run, and the gradient in the control by the adjoint of a model at its state u."""
-        J_u, J_z = self.cheap.derivatives("objective_gradients", run.state, run.control)
-        jacobian = model.jacobian(u, run.control)
+        """J_u at a run, and the whole gradient, by the adjoint of a model at its state u."""
+        (J_u, J_z), jacobian = self.objective_gradients(run), model.jacobian(u, run.control)
         return J_u, J_z - jacobian.c_z.T @ jacobian.lu.solve(J_u, "T")
+
+
+def slopes(start: Run, end: Run) -> Array:
+    """The change of the objective between two runs, as the gradient at each predicts it."""
+    if start.gradient is None or end.gradient is None or np.isnan(end.objective):
+        return np.zeros(2)
+    return rows.inner(np.c_[start.gradient, end.gradient], end.control - start.control)
+
+
+def mismatch(start: Run, end: Run) -> float:
+    """By how much the mean of the `slopes` misses the true change. It is exact for a parabola."""
+    predicted = slopes(start, end)
+    miss = abs(end.objective - start.objective - predicted.mean())
+    return miss / abs(predicted).max() if predicted.any() else 0
 
 
 def _vector(value: object, name: str, size: int) -> Array:
