@@ -19,9 +19,8 @@ from .._runtime.types import Array, Numbers
 from .._weights import Weights
 from . import trust_region
 from .correction import Corrector
-from .runs import HighFidelity, Run, mismatch, slopes
+from .runs import SAME, HighFidelity, Run, mismatch, slopes
 
-SAME = 1e-5  # a control this close to z-bar, relatively, is z-bar as a text file has rounded it
 ROUNDING = 1e-13  # of the objective; a smaller promise is none
 SUSPECT = 0.2  # share by which the gradients may miss the objective's change over a step
 PROBE = 0.1  # share of that step over which a curved objective would miss a hundred times less
@@ -75,7 +74,7 @@ def refine(
     previous: tuple[Numbers, Numbers] | None = None,
     progress: bool = True,
 ) -> Refinement:
-    """Improve an optimum with a few runs of a high-fidelity model. The result is never worse.
+    """Improve an optimum with a few runs of a high-fidelity model, and keep the best run.
 
     Parameters
     ----------
@@ -94,11 +93,11 @@ def refine(
         gradient, the last run must have gained as little too.
     gradient : bool
         Whether the function returns (state, gradient), where the second is the derivative of the
-        high-fidelity objective in the control's coefficients, as for scipy.optimize.minimize.
+        high-fidelity objective in the control's coefficients, like SciPy's `jac`.
     weights : Weights, optional
         The prior of the discrepancy. The default is `smooth_weights`, like the first run.
     previous : (controls, states), optional
-        Earlier runs as columns, in the order in which they were made.
+        Earlier runs as columns, in the order in which they were made, and to six digits or more.
     progress : bool
         Show a bar on a terminal or in a live notebook when the work is long.
 
@@ -190,7 +189,10 @@ class _Search:
             # Over a step that changes little, noise could make the gradients look wrong.
             if abs(slopes(best, new)).max() > PROBE * gain and mismatch(best, new) > SUSPECT:
                 self._test_gradient(best, new)
-        return "It stopped because it has made all its runs."
+        held_back = "The trust region limits that step, so more may be left. " * is_held_back
+        if not budget:
+            return f"{held_back}Make the next run at optimum.control."
+        return f"{held_back}It stopped because it has made all its runs."
 
     def _run(self, z: Array, cheap_state: Array) -> Run:
         self.runs.append(self.model.run(z, cheap_state, self.best))
@@ -238,6 +240,8 @@ class _Search:
         summary = [
             f"{count} run{'s' * (count > 1)}{f', of which {failed} failed' if failed else ''}."
         ]
+        if outside := count - failed - len(self.candidates):
+            summary += [f"{outside} of previous lie outside the bounds, and cannot be the result."]
         if best.objective < first:
             summary += [
                 f"The high-fidelity objective fell from {first:.6g} to {best.objective:.6g}, a "

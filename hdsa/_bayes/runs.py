@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._inputs import checks
-from .._optimizer.optimum import Optimum
+from .._optimizer.optimum import Optimum, box_of
 from .._optimizer.problem import CheckedProblem, Problem, Solution
 from .._optimizer.state import Newton, solve_state
 from .._runtime import rows
 from .._runtime.collective import agreed, marked, require_same
 from .._runtime.errors import ConvergenceError, NotFiniteError
 from .._runtime.types import Array
+
+SAME = 1e-5  # controls this close, relatively, differ only as a text file has rounded them
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class HighFidelity:
         return self._with_adjoint(Run(z, state, cheap_state, self._objective(state, z), gradient))
 
     def _unpacked(self, answer: Any) -> tuple[Array, Array | None]:
-        if not self.has_gradient:
+        if not self.has_gradient or np.isscalar(answer):
             if isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]):
                 raise ValueError(
                     "better returns a pair. For (state, gradient), pass gradient=True."
@@ -82,6 +84,8 @@ class HighFidelity:
             raise ValueError(
                 f"With gradient=True, better must return (state, gradient), not {answer!r:.60}."
             )
+        if isinstance(answer[0], float) and np.isfinite(answer[0]) and self.m > 1:
+            raise ValueError("better must return the state beside its gradient, not the objective.")
         state, gradient = _vector(answer[0], "The state that better returns", self.m), None
         with suppress(NotFiniteError):  # the state still counts
             gradient = _vector(answer[1], "The gradient that better returns", self.n)
@@ -99,6 +103,8 @@ class HighFidelity:
                 f"previous has {Z.shape[1]} controls and {U.shape[1]} states. Give each run one "
                 "column in both."
             )
+        inside = np.transpose([box_of(self.optimum).clip(z) for z in Z.T])
+        Z = np.where(abs(Z - inside) <= SAME * abs(Z), inside, Z)  # a bound may have been rounded
         return [
             self._with_adjoint(Run(z, u, solve_state(self.optimum, z), self._objective(u, z)))
             for z, u in zip(Z.T, U.T, strict=True)

@@ -207,3 +207,23 @@ def test_the_runs_follow_no_unit(pair, seed):
 def test_bad_input(pair, arguments, error, words):
     with pytest.raises(error, match=words):
         hdsa.refine(pair.optimum, **({"better": pair.state} | arguments))
+
+
+def test_steps_keep_away_from_runs_that_have_failed(pair):
+    z_bar, reach = pair.optimum.control, la.norm(pair.best.control - pair.optimum.control) / 2
+
+    def better(z):
+        return pair.state_and_gradient(z) if la.norm(z - z_bar) < reach else np.nan
+
+    result = hdsa.refine(pair.optimum, better, 10, gradient=True)
+    steps = la.norm(result.controls - z_bar[:, None], axis=0)
+    assert (np.diff(steps[np.isnan(result.objectives)][1:]) < 0).all()
+    assert la.norm(result.control - z_bar) > 0.9 * reach
+    assert "trust region limits" in " ".join(repr(result).split())
+
+
+def test_a_bound_that_a_file_has_rounded_still_holds():
+    pair = Pair(bounds=(0, 110 / 3))
+    z = pair.optimum.control.round(4)
+    result = hdsa.refine(pair.optimum, None, 0, previous=(z, pair.state(z)))
+    assert z.max() > result.control.max() == 110 / 3
