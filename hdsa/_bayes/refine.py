@@ -181,7 +181,7 @@ class _Search:
             gain = self.candidates[0].objective - best.objective + self.loss
             if self._has_converged(best, tol * gain):
                 if is_held_back:
-                    return "It stopped because even short steps have failed to gain more."
+                    return "It stopped because the trust region has shrunk, so more may be left."
                 return "It stopped because that promise is below tol times the whole gain."
             if len(self.runs) == self.limit:
                 break

@@ -219,7 +219,7 @@ def test_steps_keep_away_from_runs_that_have_failed(pair):
     steps = la.norm(result.controls - z_bar[:, None], axis=0)
     assert (np.diff(steps[np.isnan(result.objectives)][1:]) < 0).all()
     assert la.norm(result.control - z_bar) > 0.9 * reach
-    assert "trust region limits" in " ".join(repr(result).split())
+    assert "more may be left" in " ".join(repr(result).split())
 
 
 def test_a_bound_that_a_file_has_rounded_still_holds():
