@@ -360,6 +360,71 @@ def test_an_error_on_one_rank_is_raised_on_all(tmp_path):
             call()
 
 
+def refinements(comm):
+    """A problem and its results, for each way to give the high-fidelity model."""
+    case, calls = plate(comm, cells=4), []
+    leak = (case.u - case.x[0]) * case.v * ufl.ds
+    better = UFLProblem(case.F + 0.25 * leak, case.J, case.u, case.z, [case.bc])
+    optimum = hdsa.optimize(case.problem, check=False)
+    weights = hdsa.smooth_weights(optimum, size=0.01, length=0.3)
+
+    def state(z):
+        return hdsa.solve_state(better, z)
+
+    def with_gradient(z):
+        u = state(z)
+        (J_u, J_z), (c_u, c_z) = better.objective_gradients(u, z), better.residual_jacobians(u, z)
+        (adjoint, source), product = c_u.mat.createVecs(), c_z.mat.createVecRight()
+        source.array[:] = J_u
+        transposed = solver(c_u.mat.copy().transpose())
+        transposed.setType("gmres")
+        transposed.solve(source, adjoint)
+        c_z.mat.multTranspose(adjoint, product)
+        return u, J_z - product.array
+
+    def failing(z, error=None):
+        """The second run fails, on the last rank only."""
+        calls.append(u := state(z))
+        fails = len(calls) == 2 and comm.rank == comm.size - 1
+        if fails and error:
+            raise error
+        return u * np.nan if fails else u
+
+    def refine(model, runs=3, **options):
+        calls.clear()
+        return hdsa.refine(optimum, model, runs, tol=0, weights=weights, **options)
+
+    with pytest.raises(Exception, match="no licence") as stopped:
+        refine(lambda z: failing(z, OSError("no licence")))
+    so_far = stopped.value.partial
+    return case.problem, {
+        "problem": refine(better),
+        "gradient": refine(with_gradient, gradient=True),
+        "state": refine(state),
+        "resumed": refine(state, 2, previous=(so_far.controls, so_far.states)),
+        "NaN": refine(failing),
+    }
+
+
+def test_refine_does_not_depend_on_the_ranks():
+    problem, results = refinements(WORLD)
+    alone = refinements(MPI.COMM_SELF)[1] if WORLD.size > 1 else results
+    for name, result in results.items():
+        assert_allclose(result.objectives, alone[name].objectives, rtol=1e-7, err_msg=name)
+        assert len(set(WORLD.allgather(repr(result)))) == 1
+        assert result.objective < result.objectives[0]
+    for name, same in ("gradient", "problem"), ("resumed", "state"):
+        assert_allclose(results[name].objectives, results[same].objectives, rtol=1e-7)
+    assert list(np.isnan(results["NaN"].objectives)) == [False, True, False]
+
+    path = problem.write(Path(WORLD.bcast(mkdtemp())) / "runs.xdmf", result)
+    WORLD.barrier()
+    with h5py.File(path.with_suffix(".h5"), locking=False) as file:
+        for name, z in ("old", result.controls[:, 0]), ("new", result.control):
+            written = file[f"Function/{name}_control/0"][:, 0]
+            assert_allclose(np.sort(written), np.sort(np.concatenate(WORLD.allgather(z))))
+
+
 def test_a_solver_that_fails_says_so():
     with pytest.raises(hdsa.ConvergenceError, match="DIVERGED"):
         hdsa.optimize(
