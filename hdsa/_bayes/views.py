@@ -77,7 +77,7 @@ def _rows(result: Result) -> list[list[View]]:
         ]
         return [[View("error", delta.value, True), *controls]]
     if isinstance(result, Refinement):
-        first = np.isfinite(result.objectives).argmax()  # as in its summary
+        first = np.isfinite(result.objectives).argmax()  # a run of `previous` may have failed
         old, new = result.controls[:, first], result.control
         before = View("old control", old, False, f"run {first + 1}", False, compared_with=new)
         return [[before, View("new control", new, False, "the best run", False, compared_with=old)]]
