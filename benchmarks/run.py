@@ -177,7 +177,7 @@ def script(name, *arguments):
 
 
 solves, in_time, forms, answers = map(script, ["solves", "in_time", "forms", "answers"])
-large = script("large", "without")
+large, refine = script("large", "without"), script("refine")
 
 
 def mpi():
@@ -188,8 +188,8 @@ def mpi():
     )
 
 
-PARTS = [solves, large, in_time, solvers, cg, hundreds, pymor, scaling, forms, answers, mpi]
-LONG = [solves, large, in_time, cg, hundreds, scaling, forms]  # minutes each
+PARTS = [solves, refine, large, in_time, solvers, cg, hundreds, pymor, scaling, forms, answers, mpi]
+LONG = [solves, refine, large, in_time, cg, hundreds, scaling, forms]  # minutes each
 
 if __name__ == "__main__":
     choices = {part.__name__: [part] for part in PARTS}

@@ -25,6 +25,7 @@ from skfem.helpers import curl, ddot, div, dot, grad, mul, sym_grad
 import hdsa
 from hdsa.forms import WeakForm
 
+from .contest import Contest
 from .more_pairs import Advection, Reaction, Springs
 
 
@@ -266,28 +267,18 @@ def all_pairs(cells):
     }
 
 
-def trial(pair, cells, runs=3, rng=0, **options):
-    """Predicted over true move and loss, from one run; and how much of the gap `runs` leave."""
-    model, better = pair(cells, 0, **options), pair(cells, 1, **options)
-    optimum, best = hdsa.optimize(model), hdsa.optimize(better)
-
-    def gap(z):
-        return better.objective(hdsa.solve_state(best, z), z) - best.objective
-
-    def error(z):
-        return hdsa.solve_state(best, z) - hdsa.solve_state(optimum, z)
-
-    Z, Y = [optimum.control], [error(optimum.control)]
-    weights = hdsa.smooth_weights(optimum, like=Y[0])
-    risk = hdsa.risk(optimum.sensitivity(), weights, rng=rng)
-    for run in range(runs):
-        update = hdsa.update(optimum, weights, np.transpose(Z), np.transpose(Y))
-        Z.append(hdsa.optimize(optimum, discrepancy=update.discrepancy).control)
-        Y += [error(Z[-1])] if run + 1 < runs else []
-    move, loss = best.control - Z[0], gap(Z[0])
+def trial(pair, cells, runs=4, rng=0, **options):
+    """The risk from one run, its move and loss over the true ones, and the gap after `runs`."""
+    contest = Contest(pair(cells, 0, **options), pair(cells, 1, **options))
+    weights = hdsa.smooth_weights(contest.optimum, like=contest.discrepancy(contest.z_bar))
+    risk = hdsa.risk(contest.optimum.sensitivity(), weights, rng=rng)
+    refined = hdsa.refine(contest.optimum, contest.state, runs)
     return {
-        "move": risk.change / np.sqrt(move @ model.control_mass @ move),
-        "loss": risk.loss / loss,
-        "gap": gap(Z[-1]) / loss,
+        "move": risk.change / contest.distance(contest.z_bar),
+        "loss": risk.loss / contest.loss,
+        "gap": contest.gaps(refined.objective),
         "risk": risk,
+        "contest": contest,
+        "weights": weights,
+        "refined": refined,
     }

@@ -7,9 +7,10 @@ from support import pairs
 
 @pytest.mark.parametrize("pair", pairs.PAIRS, ids=lambda pair: pair.__name__)
 def test_the_risk_hardly_follows_the_mesh(pair):
-    coarse, fine = (pairs.trial(pair, cells, runs=0)["risk"] for cells in (12, 24))
-    assert fine.change == pytest.approx(coarse.change, rel=0.3)
-    assert fine.loss == pytest.approx(coarse.loss, rel=0.3)
+    """Both are taken over the true values, which themselves grow by a quarter in the cavity."""
+    coarse, fine = (pairs.trial(pair, cells, runs=1) for cells in (12, 24))
+    for key in "move", "loss":
+        assert fine[key] == pytest.approx(coarse[key], rel=0.3)
 
 
 @pytest.mark.parametrize(
@@ -17,6 +18,6 @@ def test_the_risk_hardly_follows_the_mesh(pair):
     [(pairs.wall, {"zero": 273.15}, {"zero": -20}), (pairs.rod, {"metre": 1}, {"metre": 1e6})],
 )
 def test_neither_a_unit_nor_its_zero_matters(pair, first, second):
-    one, other = (pairs.trial(pair, 6, runs=1, **options) for options in (first, second))
+    one, other = (pairs.trial(pair, 6, runs=2, **options) for options in (first, second))
     for key in "move", "loss", "gap":
         assert one[key] == pytest.approx(other[key], rel=1e-4)
