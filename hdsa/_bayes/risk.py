@@ -13,9 +13,10 @@ from .._runtime.collective import collective
 from .._runtime.progress import progress_bar
 from .._runtime.rows import as_divisor, column_dots
 from .._runtime.threads import limited
-from .._runtime.types import Array, Seed
+from .._runtime.types import Array, Numbers, Seed
 from .._sensitivity import Sensitivity, as_sensitivity
 from .._weights import Weights
+from ..kronecker import KroneckerForm
 from .first_order import RiskCheck, for_draws, moves_of
 
 KEPT = 5  # draws that the result holds
@@ -42,6 +43,8 @@ class Risk:
     draws : list of Discrepancy
         The first five, to look at or to optimize with.
     samples : int
+    quantity_spread : (k,) or None
+        The standard deviation of each of the `quantities`. It is exact, and not sampled.
     """
 
     change: float
@@ -53,17 +56,25 @@ class Risk:
     offset_share: float
     draws: list[Discrepancy]
     samples: int
+    quantity_spread: Array | None
+    _quantities: Array  # their values at z-bar
     _norm: float  # of z-bar
 
     def __repr__(self) -> str:
         move = f"{self.change:.3g} ± {self.change_error:.2g}"
         if self._norm > 0:
             move += f" ({100 * self.change / self._norm:.3g} % of its norm)"
+        spreads = () if self.quantity_spread is None else self.quantity_spread
+        lines = [
+            f";\n quantity {i} is {value:.4g}, with a standard deviation of {spread:.3g}"
+            for i, (value, spread) in enumerate(zip(self._quantities, spreads, strict=True))
+        ]
         return (
             f"<Risk: expect the optimum to move by {move},\n"
             f" and the objective to lose {self.loss:.3g} ± {self.loss_error:.2g} if you stay.\n"
             f" {100 * self.offset_share:.0f} % of that loss comes from the stated size, and the "
-            f"rest from the guessed slope;\n standard errors of {self.samples} draws>"
+            f"rest from the guessed slope;\n standard errors of {self.samples} draws"
+            f"{''.join(lines)}>"
         )
 
 
@@ -74,6 +85,7 @@ def risk(
     samples: int = 200,
     rng: Seed = None,
     *,
+    quantities: Numbers | None = None,
     progress: bool = True,
 ) -> Risk:
     """Estimate how far the optimum will move, where, and what it costs to stay.
@@ -89,6 +101,9 @@ def risk(
     samples : int
         The number of discrepancies to draw, at least 2. The errors fall with its square root.
     rng : int, numpy.random.Generator or None
+    quantities : (n, k) or (n,), optional
+        Q, for numbers ``Q[:, i] @ z`` whose standard deviation you want. The integral of a nodal
+        control has ``M_z @ ones``. Each takes one solve with H and one product with S.
     progress : bool
         Show a bar on a terminal or in a live notebook when the work is long.
 
@@ -102,6 +117,8 @@ def risk(
     checks.require_type(weights, "weights", Weights)
     samples, rng = checks.draws(samples, "samples", 2), checks.generator(rng)
     (m, n), M_z, g = sensitivity.shape, sensitivity.control_mass, sensitivity.objective_gradient
+    Q = np.zeros((n, 0)) if quantities is None else checks.columns(quantities, "quantities", n)
+    quantity_spread = None if quantities is None else _spread(sensitivity, weights, Q)
     sensitivity = for_draws(sensitivity)
     L, precision = weights.operators(m, n)
     L_inv_g = L.solve(g[:, None])
@@ -142,8 +159,17 @@ def risk(
         offset_share=float(np.clip(1 - by_slope / as_divisor(losses.sum()), 0, 1)),
         draws=draws,
         samples=samples,
+        quantity_spread=quantity_spread,
+        _quantities=rows.inner(Q, z),
         _norm=float(np.sqrt(rows.inner(z, M_z.apply(z[:, None])[:, 0]))),
     )
+
+
+def _spread(sensitivity: Sensitivity, weights: Weights, Q: Array) -> Array:
+    """The variance of q'F'theta is the squared norm of F'^T q in M_theta^-1, by Theorem 1."""
+    form = KroneckerForm(sensitivity, weights)
+    duals = form.adjoint(Q)
+    return np.sqrt(np.maximum(column_dots(duals, form.inverse_metric(duals)), 0))
 
 
 def _standard_error(draws: Array) -> float:

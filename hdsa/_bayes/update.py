@@ -23,6 +23,7 @@ from .._weights import Weights
 from .conditioning import Data, Posterior, WholeStates, with_default_noise
 from .first_order import TESTED, check_samples, for_draws
 from .risk import BATCH
+from .sensors import Readings, checked_sensors
 
 
 class Update(HoldsFactors):
@@ -94,6 +95,8 @@ def update(
     discrepancies: Numbers,
     state_mass: OperatorLike | None = None,
     noise: float | None = None,
+    *,
+    sensors: tuple[Numbers, Numbers] | None = None,
 ) -> Update:
     """Estimate the optimum of a high-fidelity model from a few runs of it.
 
@@ -107,13 +110,17 @@ def update(
     controls : (n, runs) or (n,)
         Where the models were run. They need not include z-bar, and may repeat.
     discrepancies : (m, runs) or (m,)
-        The high-fidelity state less that of the uncorrected model, for each of those controls.
+        The high-fidelity state less that of the uncorrected model, for each of those controls. With
+        `sensors`, they are (q, runs): the readings less B times that model's state, or NaN.
     state_mass : (m, m) operator, optional
         M_u, the inner product of states, for `noise`. An optimum supplies it.
     noise : float, optional
         The errors of the data, and their departure from an affine law, have the covariance
         ``noise * M_u^-1``. By default they have at most 1e-6 of each run's prior covariance
         instead. Runs that are much closer than the optimum's move then act as repeats.
+    sensors : (B, deviation), optional
+        A (q, m) matrix that takes a state to its readings, such as scikit-fem's
+        ``basis.probes(points)``, and the standard deviation of a reading: one number, or (q,).
 
     Notes
     -----
@@ -126,7 +133,14 @@ def update(
     checks.require_type(weights, "weights", Weights)
     m, n = sensitivity.shape
     Z = checks.columns(controls, "controls", n)
-    D = checks.columns(discrepancies, "discrepancies", m)
+    if sensors is None:
+        D = checks.columns(discrepancies, "discrepancies", m)
+    elif noise is None:
+        B, deviation = checked_sensors(sensors, m)
+        D = checks.columns(discrepancies, "discrepancies", len(deviation), gaps=True)
+        require_same(float(np.nansum(D)), "The sum of all readings in discrepancies")
+    else:
+        raise ValueError("Pass noise or sensors, but not both: sensors has its own deviation.")
     require_same((Z.shape[1], D.shape[1]), "The number of runs")
     if Z.shape[1] != D.shape[1]:
         raise ValueError(
@@ -136,7 +150,9 @@ def update(
     mass = None if state_mass is None else definite(state_mass, "state_mass", m, solves=False)
     L, precision = weights.operators(m, n)
     data: Callable[[Array], Data]
-    if noise is None:
+    if sensors is not None:
+        data = partial(Readings, Y=D, L=L, B=B, deviation=deviation)
+    elif noise is None:
         # The shortest move that any run suggests, so that a further run can only lower the noise.
         moves = for_draws(sensitivity).forward(np.vstack([D, 0 * Z]))
         move = np.sqrt(abs(column_dots(moves, precision.apply(moves))).min())
