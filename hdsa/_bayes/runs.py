@@ -79,17 +79,22 @@ class HighFidelity:
                 raise ValueError(
                     "better returns a pair. For (state, gradient), pass gradient=True."
                 )
-            return _vector(answer, "The state that better returns", self.m), None
+            return self._state(answer), None
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise ValueError(
                 f"With gradient=True, better must return (state, gradient), not {answer!r:.60}."
             )
         if isinstance(answer[0], float) and np.isfinite(answer[0]) and self.m > 1:
             raise ValueError("better must return the state beside its gradient, not the objective.")
-        state, gradient = _vector(answer[0], "The state that better returns", self.m), None
+        state, gradient = self._state(answer[0]), None
         with suppress(NotFiniteError):  # the state still counts
             gradient = _vector(answer[1], "The gradient that better returns", self.n)
         return state, gradient
+
+    def _state(self, value: Any) -> Array:
+        if getattr(value, "shape", []) == self.cheap.layout.shape:
+            value = value.ravel()
+        return _vector(value, "The state that better returns", self.m)
 
     def earlier(self, previous: Any) -> list[Run]:
         """The runs in the argument `previous`."""

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 from weakref import WeakValueDictionary
 
+import numpy as np
 import scipy.sparse as sp
 
 from .._inputs.distributed import DistributedMatrix
+from .._runtime.rows import probes
 from .._runtime.types import Matrix
+from .implicit import ImplicitMatrix
 
 
 class HasMatrix(Protocol):
@@ -37,7 +40,9 @@ class FactorCache(Generic[Factors]):
 
 
 def are_equal(A: Matrix, B: Matrix) -> bool:
-    """Whether two sparse matrices have the same entries."""
+    """Whether two matrices have the same entries."""
     if isinstance(A, DistributedMatrix):
         return A is B or bool(A.mat.equal(B.mat))
+    if isinstance(A, ImplicitMatrix):
+        return np.array_equal(A @ (x := probes(A.shape[1])), B @ x)
     return bool(A.shape == B.shape and not (A != B).nnz)

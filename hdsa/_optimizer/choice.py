@@ -2,6 +2,7 @@
 
 from .._linalg.fill import separator
 from .._linalg.hessian import HessianSolver, MatrixFree
+from .._linalg.implicit import ImplicitMatrix
 from .._linalg.operators import Definite
 from .._linalg.recycling import RecycledCG
 from .._linalg.subspace import within
@@ -73,8 +74,9 @@ def may_factorize(at: Linearization, free: Mask) -> bool:
 
 
 def _are_few(at: Linearization, free: Mask) -> bool:
+    """Whether H is formed. Without the entries of J_uu, there is no KKT system to prefer."""
     n = int(free.sum())
-    return n <= FEW and 10 * n < len(at.u)
+    return (n <= FEW and 10 * n < len(at.u)) or isinstance(at.J_uu, ImplicitMatrix)
 
 
 def _product(at: Linearization, free: Mask) -> Definite:

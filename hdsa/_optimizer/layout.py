@@ -91,6 +91,11 @@ class Layout:
         return steps
 
     @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape in which the user's own functions hold a state."""
+        return self._read("state_shape")
+
+    @property
     def petsc_options(self) -> dict[str, object] | None:
         """The options for solves with c_u, if that is a PETSc matrix."""
         return self._read("petsc_options")

@@ -11,6 +11,7 @@ from .._discrepancy import Discrepancy, require_discrepancy
 from .._inputs import checks
 from .._inputs.distributed import DistributedMatrix, as_sparse
 from .._linalg.factor_cache import are_equal
+from .._linalg.implicit import ImplicitMatrix
 from .._linalg.lu import ASSEMBLY_NOISE, LU, shared_lu
 from .._linalg.operators import Definite, DefiniteMatrix, Multiple, definite
 from .._linalg.squared import SquaredOperator, SquaredSum
@@ -251,6 +252,8 @@ class CheckedProblem:
             value = value + sp.csr_array(value.shape)
         if is_regularization and isinstance(value, SquaredSum):
             checks.require_shape(value.shape, name, shape)
+            return value
+        if isinstance(value, ImplicitMatrix):
             return value
         if value is None:
             value = (

@@ -1,7 +1,6 @@
 """Trace a user's integrand at one point, and compile its derivatives for many points."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from math import prod
 from typing import Any, TypeAlias
 
@@ -12,6 +11,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import xla
 
 from .._runtime.types import Array
+from ..jax._tracing import own_settings
 from ._field import POINT_SHAPE, TRACE_SHAPE, Data, Field, Traced, traced
 from ._overflow_safe import evaluate_safely
 from ._space import Space
@@ -25,19 +25,6 @@ SHAPE_ADVICE = (
 )
 # jax.lax, and so jax.nn.sigmoid, ignores __jax_array__. Without this table it refuses a field.
 getattr(xla, "canonicalize_dtype_handlers", {})[Field] = traced
-
-
-@contextmanager
-def own_settings() -> Iterator[None]:
-    """Float64 and NumPy's rules, for this thread and this call alone."""
-    with (
-        jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
-        yield
 
 
 class Integrand:

@@ -14,11 +14,12 @@ from .._bayes.views import Result, views
 from .._inputs import checks
 from .._optimizer.problem import Marching
 from .._runtime.types import Array, Indices, Matrix, Numbers
+from ..jax._tracing import own_settings
 from ._arguments import data_of_steps, given_values, named, refuse_without_times, starting_point
 from ._control import SLOPES, control_of
 from ._dirichlet import listed_unknowns
 from ._integral import Integral
-from ._integrand import Formula, own_settings
+from ._integrand import Formula
 from ._jump_penalty import jump_stiffness
 from ._mesh import distinct_cells
 from ._mesh_checks import check_mesh

@@ -16,7 +16,8 @@ USERS = sorted([*(ROOT / "notebooks").rglob("*.py"), *(ROOT / "benchmarks").glob
 ROOMS = ["_runtime", "_inputs", "_linalg", "paper", "_optimizer"]  # each may import those before it
 MAY_IMPORT = {room: set(ROOMS[:place]) for place, room in enumerate(ROOMS)}
 MAY_IMPORT |= dict.fromkeys(["_eigen", "_bayes", "examples"], set(ROOMS))
-MAY_IMPORT |= dict.fromkeys(["forms", "fenicsx"], {*ROOMS, "_bayes"})
+MAY_IMPORT |= dict.fromkeys(["jax", "forms", "fenicsx"], {*ROOMS, "_bayes"})
+MAY_IMPORT["forms"] = MAY_IMPORT["forms"] | {"jax"}
 
 
 def label(path):

@@ -1,0 +1,56 @@
+"""Arrange the panels that show a result in a figure. Only those who draw import matplotlib."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .refine import Refinement
+from .views import Result
+
+Panel: TypeAlias = tuple[str, Callable[[Axes], object]]  # a title, and what draws below it
+PANEL = (3.3, 2.8)  # inches
+
+
+def figure_of(result: Result, panels: list[list[Panel]]) -> Figure:
+    """A grid of panels. A refinement gets one more, for the objectives of its runs."""
+    if isinstance(result, Refinement):
+        title = f"high-fidelity objective\nthe best is {result.objective:.6g}"
+        panels[0].insert(0, (title, partial(_runs, result=result)))
+    shape = len(panels), len(panels[0])
+    size = PANEL[0] * shape[1], PANEL[1] * shape[0]
+    figure, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained")
+    for ax, (title, draw) in zip(axes.flat, (p for row in panels for p in row), strict=True):
+        draw(ax)
+        ax.set_title(title.strip(), fontsize="medium", pad=13)  # clear of the axes' offset text
+    if isinstance(result, Refinement):
+        for old, new in zip(*np.split(axes[0, 1:], 2), strict=True):
+            ends = *old.get_ylim(), *new.get_ylim()
+            plt.setp([old, new], ylim=(min(ends), max(ends)))
+    return figure
+
+
+def _runs(ax: Axes, result: Refinement) -> None:
+    """Each objective less the best. The scale is logarithmic down to the smallest difference."""
+    excess = result.objectives - result.objective
+    runs, failed = np.arange(1, len(excess) + 1), np.isnan(excess)
+    if (sizes := abs(excess[~failed & (excess != 0)])).size:
+        decades = np.floor(np.log10([sizes.min(), sizes.max()]))
+        ax.set_yscale("symlog", linthresh=10 ** decades[0], linscale=1 + np.ptp(decades) / 6)
+        ax.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+    else:
+        ax.set(yticks=[0])
+    ax.plot(runs, excess, "o-")
+    ax.plot(runs[excess == 0][0], 0, "*", color="C1", markersize=14, label="best")
+    if failed.any():  # on the upper edge, since they have no objective
+        edge = ax.get_xaxis_transform()
+        ax.plot(runs[failed], failed[failed], "rx", transform=edge, clip_on=False, label="failed")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    ax.margins(y=0.1)
+    ax.set(xlabel="run", ylabel="objective − best", xlim=(0.5, len(runs) + 0.5))
+    ax.legend()
