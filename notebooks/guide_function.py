@@ -174,4 +174,3 @@ report.claim(
 # 1. Give `refine` only states, with `lambda z: hdsa.solve_state(two_masses, z)` in place of
 #    `two_masses`. How much does the gradient help?
 # 2. Pass `quantities=force_rule * (times[1:] > 5)`. How much of the doubt lies in the second half?
-# 3. Limit the force, with `bounds=(0, 600)` in `optimize`. Where does the risk go?
