@@ -35,6 +35,7 @@ EXAMPLES = {
     "5_2_convection": ("convection", FIGURES[1:4], 1200),
     "5_2_weights": ("convection", [], 500),
     "5_3_thermal_fluid": ("thermal_fluid", FIGURES[4:], 2000),
+    "6_uses": ("uses", [], 500),
     "beyond_update": ("update", [], 800),
 }
 

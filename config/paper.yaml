@@ -31,6 +31,10 @@ thermal_fluid:  # Section 5.3; the last three are from the input file of the aut
   oversampling: 8
   iterations: 1
 
+uses:  # Section 6, which has no example; these are ours
+  cells: 16
+  deviation: 0.002
+
 update:  # beyond the paper
   cells: 16
   noise: 1e-8

@@ -4,5 +4,7 @@ convection:
   cells: 24
 thermal_fluid:
   cells: 12
+uses:
+  cells: 14
 update:
   cells: 12

@@ -40,6 +40,12 @@ properties:
       rank: *rank
       oversampling: *count
       iterations: *count
+  uses:
+    type: object
+    additionalProperties: false
+    properties:
+      cells: {type: integer, minimum: 12, maximum: 32}  # ribs to resolve, and dense matrices
+      deviation: *positive
   update:
     type: object
     additionalProperties: false

@@ -260,6 +260,7 @@ report.question(
 # | [5.1](5_1_illustrative.ipynb) | How well does $F'$ predict the effect of a known error? |
 # | [5.2](5_2_convection.ipynb) | What are the modes of this page's problem, on the paper's mesh? |
 # | [5.3](5_3_thermal_fluid.ipynb) | What are those of a heated flow? |
+# | [6](6_uses.ipynb) | What may a model leave out, and what do a few sensors tell? |
 #
 # The others go beyond the paper. If you have a model of your own, start with the tutorial.
 #
@@ -271,5 +272,6 @@ report.question(
 # | [Bounds](guide_bounds.ipynb) | What if the control has bounds? |
 # | [Heat](guide_heat.ipynb) | What if the model runs in time? |
 # | [Subsurface](guide_subsurface.ipynb) | What if I estimate a coefficient from data? |
+# | [Function](guide_function.ipynb) | What if my model is just a function, such as an ODE solver? |
 #
 # Next: [2. The derivative of an optimum](2_sensitivity.ipynb).

@@ -525,5 +525,5 @@ report.question(
 #    hardly notice? The value's share tells you why.
 # 3. Set `iterations = 5`. How much noise is left in $w_5$?
 #
-# That was the paper's last example. Next, [the reduction](beyond_reduction.ipynb) shows that all
-# these modes come from an eigenproblem of size $n$.
+# That was the paper's last example. Next, [notebook 6](6_uses.ipynb) tries the uses that its
+# conclusion names.

@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parents[2]
 CONTENTS = {
     "Start here": ["notebooks/1_tour.ipynb", "docs/notation.md"],
     "The method": ["notebooks/[2-4]_*.ipynb"],
-    "The paper's examples": ["notebooks/5_*.ipynb", "docs/replication.md"],
+    "The paper's examples": ["notebooks/[56]_*.ipynb", "docs/replication.md"],
     "Beyond the paper": ["notebooks/beyond_reduction.ipynb", "notebooks/beyond_update.ipynb"],
     "Your own problem": [
         "notebooks/beyond_own_problem.ipynb",

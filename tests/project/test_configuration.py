@@ -54,7 +54,7 @@ def test_other_values_never_run_as_the_paper():
 
 @pytest.mark.parametrize(
     "name",
-    ["5_1_illustrative", "5_2_convection", "5_2_weights", "5_3_thermal_fluid", "beyond_update"],
+    [*(path.stem for path in sorted(ROOT.glob("notebooks/[56]_*.py"))), "beyond_update"],
 )
 def test_notebook_defaults_are_the_papers(name):
     cells = jupytext.read(ROOT / f"notebooks/{name}.py").cells

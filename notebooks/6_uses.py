@@ -1,0 +1,357 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#     notebook_metadata_filter: -jupytext.text_representation
+#   kernelspec:
+#     display_name: Python 3 (ipykernel)
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 6. What the method is for
+#
+# The paper's conclusion names uses for the method, without an example of any. It expects that the
+# sensitivities can guide which physics to simplify, help to develop reduced models, and update a
+# control from data in real time. We try each once. At the end you will have
+#
+# 1. ranked four neglected terms by what they cost, and seen why size is a poor guide,
+# 2. chosen the size of a reduced model, and
+# 3. corrected a control from twelve thermocouples, with an error bar on its total power.
+#
+# The [tour](1_tour.ipynb) introduces the modes, and the [notation](../docs/notation.md) lists the
+# symbols. We also use `refine` and `update`, which [a later notebook](beyond_update.ipynb) derives.
+#
+# ## The problem
+#
+# It is that of [notebook 5.2](5_2_convection.ipynb), on a coarser mesh. Think of the unit square as
+# a plate, of the *control* $z$ as a heater, and of the *state* $u$ as the temperature. It solves
+#
+# $$-\Delta u + v \cdot \nabla u = z + u^3 + u,
+#   \qquad v = (\cos 2\pi x_1,\ 1 + \cos^2 2\pi x_2),$$
+#
+# with the velocity $v$. We have $u = 0$ at the bottom, and the other sides are insulated. We want
+# $u$ close to the target $u_\text{target} = (3 x_1^2 - 3 x_1^3)(2 x_2 - x_2^2)$, so we minimize
+#
+# $$J(u, z) = \int \tfrac12 (u - u_\text{target})^2
+#   + \tfrac{10^{-6}}{2} \bigl(z^2 + |\nabla z|^2\bigr).$$
+#
+# From here on, $u$ and $z$ are vectors of nodal values. They share the mass matrix $M$, and the
+# norm $\|u\|^2 = u^\top M u$.
+#
+# Each part has two models. We optimize with the cheap, *low-fidelity* one, and get $\bar z$. The
+# *high-fidelity* one stands for the truth. Its state less the low-fidelity state is the
+# *discrepancy* $\delta(z)$. The *gap* of a control is its high-fidelity objective, less the least
+# that is possible. The gap of $\bar z$ is the *loss*: what trusting the cheap model costs.
+#
+# The first cells load the tools, set the mesh and the sensors' noise, and find $\bar z$. The
+# function `gap` needs the high-fidelity optimum, which outside a test you would not know.
+
+# %%
+from time import perf_counter
+
+import matplotlib.pyplot as plt
+import numpy as np
+from skfem.models import mass
+
+import hdsa
+from hdsa.examples import ConvectionDiffusionReaction, plotting
+from support.dense import norms
+from support.report import Report, listed
+from support.uses import Extended, Reduced, with_hessian_norm
+
+# %% tags=["parameters"]
+cells = 16
+deviation = 0.002
+seed = 0
+output = None
+
+# %%
+report = Report("6_uses", output, strict=14 <= cells <= 16 and deviation == 0.002 and seed == 0)
+model = ConvectionDiffusionReaction(cells)
+optimum = hdsa.optimize(model)
+z_bar, M, basis = optimum.control, model.state_mass, model.state_basis
+x1, x2 = basis.doflocs
+
+
+def gap(z, best):
+    """The gap of z, where `best` is the high-fidelity optimum. All our models share J."""
+    return model.objective(hdsa.solve_state(best, z), z) - best.objective
+
+
+print(f"The objective at the optimum is {optimum.objective:.2e}.")
+
+# %% [markdown]
+# ## 1. Which simplifications are admissible?
+#
+# Suppose that the model leaves out four things. We have chosen their strengths so that the four
+# discrepancies are of like size, and no two losses tie.
+#
+# | Neglected term | What it changes |
+# |---|---|
+# | cooling at the top | heat leaves through the top side: $\partial u / \partial x_2 = -0.1\, u$ |
+# | cooling of the faces | heat leaves everywhere: the source gains $-0.1\, u$ |
+# | uneven diffusion | the diffusion along $x_1$ is $1 + 0.1\, x_1$, and not 1 |
+# | ribs | warm and cold stripes: the source gains $12 \cos 8\pi x_1$ |
+#
+# Each gives a high-fidelity model; [`Extended`](support/uses.py) adds a matrix or a load to the
+# equation. `refine(..., runs=1)` solves that model and its adjoint once, at $\bar z$. It corrects
+# the cheap model to match, and optimizes that to predict the loss. To check it, we also optimize
+# with each term.
+
+# %%
+top = mass.assemble(basis.boundary(lambda x: x[1] == 1))  # the mass matrix of the top side
+terms = {
+    "cooling at the top": Extended(cells, matrix=0.1 * top),
+    "cooling of the faces": Extended(cells, matrix=0.1 * M),
+    "uneven diffusion": ConvectionDiffusionReaction(cells, lambda x: (1 + 0.1 * x[0], 1)),
+    "ribs": Extended(cells, load=M @ (12 * np.cos(8 * np.pi * x1))),
+}
+runs = [hdsa.refine(optimum, term, runs=1) for term in terms.values()]
+deltas = np.column_stack([run.states[:, 0] - optimum.state for run in runs])
+sizes, predicted = norms(deltas, M), np.array([run.loss for run in runs])
+true = np.array([gap(z_bar, hdsa.optimize(term)) for term in terms.values()])
+
+print(f"{'':22}{'size of δ':>10}{'predicted loss':>16}{'true loss':>11}{'share of J':>12}")
+for name, size, guess, loss in zip(terms, sizes, predicted, true, strict=True):
+    print(f"{name:22}{size:10.4f}{guess:16.2e}{loss:11.2e}{loss / optimum.objective:12.1%}")
+
+figure, axes = plt.subplots(1, 4, figsize=(12.5, 2.8))
+for ax, name, delta in zip(axes, terms, deltas.T, strict=True):
+    plotting.field(ax, basis, delta, rf"$\delta(\bar z)$: {name}", abs(deltas).max())
+
+# %% [markdown]
+# One run ranks the terms as optimizing does. If you can accept a loss of 2 % of the objective, then
+# the uneven diffusion and the ribs may each stay out, and both kinds of cooling must go in. **The
+# size of the discrepancy would have misled you:** the ribs have the largest, and cost the least.
+#
+# ### The modes explain why
+#
+# A move $\Delta z$ of the optimum means a loss of $\tfrac12 \Delta z^\top H \Delta z$, to second
+# order. Here $H$ is the *reduced Hessian*, that of $J$ as a function of the control alone. So we
+# ask for the modes with moves measured by $H$, and discrepancies by their plain norm: the weight
+# $L$ is $M$. A tiny weight $\Gamma^{-1}$ leaves out the *slope* of $\delta$, its derivative in the
+# control. The modes are then orthonormal fields $\delta_i$, with singular values $\sigma_i$, and
+#
+# $$\text{loss} \approx \tfrac12 \sum_i \sigma_i^2 c_i^2,
+#   \qquad c_i = \delta_i^\top M \delta(\bar z).$$
+#
+# The $c_i^2$ of all modes add up to $\|\delta(\bar z)\|^2$. So size would rank the terms if all
+# $\sigma_i$ were equal. We compute 40 modes, and look where each discrepancy lies among them.
+
+# %%
+plain = hdsa.Weights(state=M, control_precision=1e-12 * M)
+modes = hdsa.gsvd(with_hessian_norm(model, optimum), plain, rank=40, rng=seed)
+sigma, c = modes.singular_values, modes.discrepancy(z_bar).T @ M @ deltas
+by_modes, shares = sigma**2 @ c**2 / 2, np.cumsum(c**2, axis=0) / sizes**2
+print(f"The modes' loss over the true one: {listed(by_modes / true, 3)}")
+
+number = np.arange(1, len(sigma) + 1)
+figure, axes = plt.subplots(1, 2, figsize=(10.5, 3.4))
+axes[0].plot(number, sigma**2, "k.-")
+axes[0].set(xlabel="mode $i$", ylabel=r"$\sigma_i^2$", title="what a mode costs")
+for name, share, style in zip(terms, shares.T, ["-", "--", "-.", ":"], strict=True):
+    axes[1].plot(number, share, style, label=name)
+axes[1].set(xlabel="mode $i$", ylabel=r"share of $\|\delta(\bar z)\|^2$ in modes 1 to $i$")
+axes[1].set_title("where each discrepancy lies")
+_ = axes[1].legend()
+
+# %% [markdown]
+# Three of the discrepancies are smooth, and lie in the leading modes, where $\sigma_i$ is near 1.
+# The heater could cancel them at almost no cost, so not knowing them is a pure loss. The ribs lie
+# mostly beyond mode 40, where $\sigma_i^2$ is near 0. Cancelling stripes takes a strong, rough
+# control, which the objective penalizes. So even if we knew of the ribs, we would do little about
+# them. They may still raise the objective: a small loss says only that no other control does much
+# better. The formula is least exact for the uneven diffusion, whose slope it leaves out.
+#
+# ## 2. How small may a reduced model be?
+#
+# Now the model above is the high-fidelity one. *Proper orthogonal decomposition* (POD) makes a
+# cheap one from it. We solve for the 36 controls $\cos i\pi x_1 \cos j\pi x_2$, with $i$ and $j$
+# from 0 to 5. The states are called *snapshots*, and their $r$ leading left singular vectors form
+# the basis $V$. The [reduced model](support/uses.py) seeks $u$ in the span of $V$, and makes the
+# equation's residual orthogonal to it. That is a Galerkin projection, with $r$ unknowns.
+#
+# For each $r$ we optimize the reduced model, and predict its loss from one high-fidelity run. We do
+# so twice. Given a `Problem`, `refine` uses its adjoint. Given a function, it sees the state only.
+
+# %%
+waves = [np.cos(i * np.pi * x1) * np.cos(j * np.pi * x2) for i in range(6) for j in range(6)]
+snapshots = np.column_stack([hdsa.solve_state(model, z) for z in waves])
+V = np.linalg.svd(snapshots, full_matrices=False).U
+
+ranks, losses = np.array([2, 4, 8, 16, 32]), []
+for r in ranks:
+    reduced = hdsa.optimize(Reduced(cells, V[:, :r]))
+    with_adjoint = hdsa.refine(reduced, model, runs=1)
+    state_only = hdsa.refine(reduced, lambda z: hdsa.solve_state(optimum, z), runs=1)
+    losses.append([gap(reduced.control, optimum), with_adjoint.loss, state_only.loss])
+pod_true, pod_adjoint, pod_state = np.transpose(losses) / optimum.objective
+
+figure, ax = plt.subplots(figsize=(8.5, 3.6))
+ax.loglog(ranks, pod_true, "k-", label="true")
+ax.loglog(ranks, pod_adjoint, "o", label="predicted, with the adjoint")
+ax.loglog(ranks, pod_state, "s:", label="predicted from the state only")
+ax.axhline(0.02, color="0.8", zorder=0, label="2 % of the objective")
+ax.set(xlabel="size $r$ of the POD basis", ylabel="loss / least objective")
+ax.set_xticks(ranks, ranks)
+ax.minorticks_off()
+_ = figure.legend(loc="outside right center")
+
+# %% [markdown]
+# With the adjoint, the prediction follows the true loss over almost four decades. Of the sizes that
+# we tried, 16 is the first within our 2 %, and we can tell without a high-fidelity optimization.
+#
+# **From the state alone, every basis looks good enough.** The reduced model's fault is not so much
+# a wrong state at its own optimum. It is that it misjudges what *other* controls would do. That is
+# the slope of $\delta$, which one state cannot show. So judge a reduced model with a gradient.
+#
+# ## 3. Updating from twelve thermocouples
+#
+# The low-fidelity model is that of Part 1 again. The real plate, which we simulate, is cooled more
+# strongly at the top: $\partial u / \partial x_2 = -0.5\, u$. The method is not told so. We state
+# only a Gaussian *prior*: the model is off by about 0.05, over distances of about 0.5.
+#
+# What does that mean for the heater's total power, $\int z = q^\top z$? Here $q$ is $M$ times a
+# vector of ones. `risk` gives the standard deviation of such a quantity, exactly to first order.
+
+# %%
+prior = hdsa.smooth_weights(optimum, size=0.05, length=0.5)
+q = M @ np.ones(len(z_bar))
+risk = hdsa.risk(optimum, prior, rng=seed, quantities=q)
+risk
+
+# %% [markdown]
+# The power is uncertain by a third, so it is worth measuring. We run the plate at $\bar z$, and
+# read twelve thermocouples. The matrix $B$ takes a state to its values at their places, and each
+# reading has Gaussian noise with the standard deviation `deviation`. The data are the readings less
+# the model's own, $B u$. `update` conditions the prior on them, which gives the *posterior*, and
+# moves the optimum by the sensitivity. It runs no optimization.
+
+# %%
+plate = hdsa.optimize(Extended(cells, matrix=0.5 * top))
+points = np.array([(a, b) for a in (0.125, 0.375, 0.625, 0.875) for b in (0.3, 0.6, 0.9)]).T
+B, temperature = basis.probes(points), hdsa.solve_state(plate, z_bar)
+rng = np.random.default_rng(seed)
+
+
+def measure():
+    return B @ temperature + deviation * rng.standard_normal(B.shape[0]) - B @ optimum.state
+
+
+data, sensors = measure(), (B, deviation)
+start = perf_counter()
+update = hdsa.update(optimum, prior, z_bar, data, sensors=sensors)
+middle = perf_counter()
+hdsa.optimize(model, check=False)
+print(f"The update took {1000 * (middle - start):.0f} ms on this machine.")
+print(f"Optimizing the cheap model from scratch takes {1000 * (perf_counter() - middle):.0f} ms.")
+
+# %% [markdown]
+# That time counts from a known optimum and prior, whose factorizations the update reuses. It takes
+# one solve with the prior's matrix for each sensor.
+#
+# An error bar takes longer. It comes from 200 draws of the control, which are of first order. About
+# $\bar z$ that is too crude here, and `sample` would warn us. So we optimize the model with the
+# posterior mean of $\delta$ added, and draw about that corrected optimum.
+
+# %%
+corrected = hdsa.optimize(optimum, discrepancy=update.discrepancy)
+posterior = hdsa.update(corrected, prior, z_bar, data, sensors=sensors)
+power, true_power = q @ posterior.control, q @ plate.control
+spread = np.std(q @ posterior.sample(200, rng=seed), ddof=1)
+means, spreads = [q @ z_bar, power], np.array([risk.quantity_spread[0], spread])
+print(f"The power is {means[0]:.2f} ± {spreads[0]:.2f} before the readings,", end=" ")
+print(f"and {power:.2f} ± {spread:.2f} after. The plate needs {true_power:.2f}.")
+
+delta = temperature - optimum.state
+figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.3))
+plotting.field(axes[0], basis, delta, r"true discrepancy $\delta(\bar z)$", abs(delta).max())
+plotting.field(axes[1], basis, update.discrepancy(z_bar), "posterior mean", abs(delta).max())
+axes[1].plot(*points, "ko", markerfacecolor="w")
+axes[2].errorbar(["prior", "posterior"], means, 2 * spreads, fmt="o", capsize=5)
+axes[2].axhline(true_power, color="k", linestyle="--", label="true optimum")
+axes[2].set(xlim=(-0.5, 1.5), ylabel="total power", title="mean ± 2 standard deviations")
+_ = axes[2].legend()
+
+# %% [markdown]
+# The circles are the thermocouples. They find the discrepancy's shape, but miss some of its depth
+# at the top edge, which has no sensor. The error bar has shrunk threefold, and holds the true
+# power. It rests on the prior, though, and [is no bound](guide_calibration.ipynb).
+#
+# One set of readings might be lucky. So we measure ten more times, and see how much of the loss
+# each fast, first-order update wins back.
+
+# %%
+loss = gap(z_bar, plate)
+updates = [hdsa.update(optimum, prior, z_bar, measure(), sensors=sensors) for _ in range(10)]
+won = [1 - gap(each.control, plate) / loss for each in updates]
+print(f"The updates win back {min(won):.0%} to {max(won):.0%} of the loss.")
+
+# %% [markdown]
+# ## Checks
+#
+# The paper says that these uses are possible, and no more. It gives no procedure for the first two,
+# and leaves the third to a companion article. So the questions and their thresholds are ours, and
+# each answer rests on one example. They go into the [table of verdicts](../docs/replication.md).
+
+
+# %%
+def close(estimates, values):
+    return all((values / 1.5 < estimates) & (estimates < 1.5 * values))
+
+
+def ranks_the_terms(scores):
+    return np.array_equal(np.argsort(scores), np.argsort(true))
+
+
+report.question(
+    "Do one run and its adjoint rank four neglected terms by their loss, and predict each loss "
+    "within a factor of 1.5?",
+    ranks_the_terms(predicted) and close(predicted, true),
+    f"predicted over true: {listed(predicted / true, 3)}",
+)
+report.question(
+    "Does the size of the discrepancy rank those terms?",
+    ranks_the_terms(sizes),
+    f"the largest discrepancy causes {true[sizes.argmax()] / true.max():.0%} of the largest loss",
+    expect=False,
+)
+report.question(
+    "Do 40 modes rank those terms, and explain each loss within a factor of 1.5?",
+    ranks_the_terms(by_modes) and close(by_modes, true),
+    f"from the modes over true: {listed(by_modes / true, 3)}",
+)
+for source, estimates, expect in [
+    ("one run and its adjoint", pod_adjoint, True),
+    ("the state of one run alone", pod_state, False),
+]:
+    report.question(
+        f"Can the loss of a POD model be predicted from {source}, within a factor of 1.5?",
+        close(estimates, pod_true),
+        f"predicted over true, for {listed(ranks)} vectors: {listed(estimates / pod_true, 2)}",
+        expect,
+    )
+report.question(
+    "Does an update from twelve noisy thermocouples win back 80 % of the loss?",
+    min(won) > 0.8,
+    f"{min(won):.0%} to {max(won):.0%}, in ten sets of readings",
+)
+report.question(
+    "Do they halve the standard deviation of the total power, and is the true power within two?",
+    spread < spreads[0] / 2 and abs(power - true_power) < 2 * spread,
+    f"{means[0]:.2f} ± {spreads[0]:.2f} becomes {power:.2f} ± {spread:.2f}; "
+    f"the true optimum has {true_power:.2f}",
+)
+
+# %% [markdown]
+# ## Try it
+#
+# 1. Widen the ribs, from $\cos 8\pi x_1$ to $\cos 4\pi x_1$, and lower their amplitude to 4. Where
+#    do they lie among the modes now, and are they still admissible?
+# 2. Add `z_bar` to `waves`, so that the snapshots have the optimal state. Does a smaller basis do?
+# 3. Move the top row of thermocouples to $x_2 = 1$. How much more of the loss do they win back?
+#
+# That was the paper's last section. Next, [the reduction](beyond_reduction.ipynb) shows that the
+# modes come from an eigenproblem with only as many unknowns as the control has.
