@@ -163,9 +163,14 @@ print(f"by differences {difference:.10f}\nby the adjoint {curvature:.10f}, with"
 
 
 # %%
-def solve_hessian(rod, load, **options):
-    H = LinearOperator((rod.n, rod.n), rod.hessian, dtype=float)
+def solve_hessian(rod, load, product=None, **options):
+    H = LinearOperator((rod.n, rod.n), product or rod.hessian, dtype=float)
     return cg(H, load, rtol=1e-12, **options)[0]
+
+
+def plain_cg(rod, product=None):
+    """H^-1 as in the paper. Given H itself, hdsa would recycle CG's directions, and need fewer."""
+    return hdsa.inverse(lambda load: solve_hessian(rod, load, product))
 
 
 n_CG = 5
@@ -276,8 +281,8 @@ compare(table_1(d, q), products)
 # | $c_u$ | $(q + 1) d\, (1 + 2 n_{CG})$ |
 # | $c_u^\top$ | $(q + 1) d\, (1 + 2 n_{CG}) + q$ |
 #
-# We saw the first two rows in Step 4. For the others we now give `hdsa` only the product with $H$,
-# so that it runs a CG of its own. The prediction uses $n_{CG} = 5$ from Step 3, and nothing from
+# We saw the first two rows in Step 4. For the others we apply $H^{-1}$ by plain CG, as the paper
+# does, and count its solves. The prediction uses $n_{CG} = 5$ from Step 3, and nothing from
 # the run that it predicts: $2 \cdot 10 \cdot 11 = 220$ solves with $c_u$.
 
 
@@ -287,7 +292,7 @@ def table_2(d, q, n_CG):
     return {"L⁻¹": (q + 1) * d + 1, "c_u": solves, "c_uᵀ": solves + q}
 
 
-solves = count(*prepare(rod, rod.hessian), d, q)
+solves = count(*prepare(rod, plain_cg(rod)), d, q)
 compare(table_2(d, q, n_CG), solves)
 
 # %% [markdown]
@@ -359,7 +364,7 @@ report.claim(
     + ", ".join(listing),
     where="Section 4.4",
 )
-with_cg, most = prepare(rod, rod.hessian), table_2(d, q, n_CG)
+with_cg, most = prepare(rod, plain_cg(rod)), table_2(d, q, n_CG)
 report.claim(
     "Algorithm 1 can be run with the linear solves that Table 2 lists",
     all(within(table_2(*each, n_CG), count(*with_cg, *each)) for each in settings),
@@ -394,8 +399,8 @@ def wasteful_hessian(v):
 
 five_sensors = Rod(sensors=5)
 spoiled = [
-    count(*prepare(rod, wasteful_hessian), d, q),
-    count(*prepare(five_sensors, five_sensors.hessian), d, q),
+    count(*prepare(rod, plain_cg(rod, wasteful_hessian)), d, q),
+    count(*prepare(five_sensors, plain_cg(five_sensors)), d, q),
 ]
 noticed = sum(not within(most, found) for found in spoiled)
 print("Solves with c_u:", *(found["c_u"] for found in spoiled), "against", most["c_u"])

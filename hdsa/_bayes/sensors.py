@@ -29,7 +29,11 @@ def checked_sensors(sensors: Any, m: int) -> tuple[Matrix, Array]:
         )
     B = checks.numbers(sensors[0], "B of sensors")
     B = sp.csr_array(B.reshape(1, -1) if B.ndim == 1 else B)
-    checks.require_shape(B.shape, "B of sensors", (max(B.shape[0], 1), m))
+    if rows.some(B.shape[1] != m or not B.shape[0]):
+        raise ValueError(
+            f"B of sensors has shape {B.shape}. Give it a row for each sensor, and a column for "
+            f"each of the {m} states."
+        )
     require_same(B.shape[0], "The number of sensors")
     deviation = checks.vector(sensors[1], "The deviation of sensors")
     if len(deviation) not in (1, B.shape[0]):

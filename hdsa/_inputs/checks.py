@@ -94,7 +94,9 @@ def columns(value: object, name: str, size: int, gaps: bool = False) -> Array:
     if array.ndim < 2 or (array.shape == (1, size) and size != 1):
         array = array.reshape(-1, 1)
     if array.ndim != 2 or len(array) != size or not array.shape[1]:
-        raise ValueError(f"{name} has shape {shape}. Pass shape ({size}, runs), one run a column.")
+        raise ValueError(
+            f"{name} has shape {shape}. Pass one vector of length {size}, or several as columns."
+        )
     return array
 
 

@@ -36,7 +36,7 @@ def _panels(problem: Any, view: View) -> list[Panel]:
 
 def _curve(ax: Axes, x: Array, y: Array, label: str) -> None:
     ax.plot(x, y, marker="o" if len(x) <= 20 else None)
-    ax.locator_params("x", integer=label == "index")
+    ax.locator_params("x", integer=label == "index", min_n_ticks=1)
     ax.set(xlabel=label)
 
 

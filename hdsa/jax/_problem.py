@@ -42,7 +42,8 @@ class FunctionProblem(Problem):
         The time of each row of the state, perhaps with the initial time before them. The prior is
         then smooth in time. A mass or stiffness covers all steps, each times its length.
     state_fields : (components,) or (m,) int, optional
-        The field of each unknown. Without a stiffness, each component is a field by default.
+        The field of each unknown. Without a stiffness, each component is a field by default, and a
+        vector is one field.
 
     Attributes
     ----------
@@ -81,7 +82,7 @@ class FunctionProblem(Problem):
         self.control_stiffness = _matrix(control_stiffness, "control_stiffness", n, None)
         steps = self.state_shape[0] if self.state_shape else 1
         self.times = None if times is None else _with_initial_time(times, steps)
-        if state_fields is None and state_stiffness is None and u.ndim > 1:
+        if state_fields is None and state_stiffness is None:
             state_fields = np.arange(m // steps)
         self.state_fields = None if state_fields is None else _fields(state_fields, m, steps)
         self._compile(model, objective, u.ravel(), z)

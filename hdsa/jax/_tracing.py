@@ -72,7 +72,10 @@ def compiled(name: str, candidates: list[Function], *arguments: Array) -> Callab
             break
         except Exception as error:
             if candidate is candidates[-1]:
-                raise TypeError(f"JAX cannot differentiate {name} twice. {INSTEAD}") from error
+                raise TypeError(
+                    f"JAX cannot differentiate {name} twice. If it calls diffrax, pass "
+                    f"adjoint=diffrax.ForwardMode() there. {INSTEAD}"
+                ) from error
     function = jax.jit(jaxpr_as_fun(program))
 
     def call(*arguments: Array) -> Array:
