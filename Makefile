@@ -1,6 +1,10 @@
 PYTHON ?= python3
 CORES ?= all
+# GitHub's runners set CONDA to the folder of their Miniconda, which is no program.
 CONDA ?= micromamba
+ifneq ($(wildcard $(CONDA)/.),)
+CONDA := micromamba
+endif
 RUN := .venv/bin/python
 # The default scheduler solves an integer program before each job, while a core waits.
 SNAKEMAKE := $(RUN) -m snakemake --cores $(CORES) --scheduler greedy

@@ -62,7 +62,7 @@ class HighFidelity:
         if self._model is None:
             answer = agreed(self._function)(marked(z.copy()))
             with suppress(NotFiniteError):
-                state, gradient = agreed(self._unpacked)(answer)
+                state, gradient = agreed(self._unpacked)(self._as_arrays(answer))
         elif nearby is None:
             try:
                 state = Newton(self._model, z).solve(cheap_state)
@@ -72,6 +72,13 @@ class HighFidelity:
             with suppress(ConvergenceError, NotFiniteError):
                 state = Newton(self._model, z).solve(cheap_state + nearby.discrepancy)
         return self._with_adjoint(Run(z, state, cheap_state, self._objective(state, z), gradient))
+
+    def _as_arrays(self, answer: Any) -> Any:
+        """The same, with an adapter's fields as arrays."""
+        if self.has_gradient and isinstance(answer, tuple | list) and len(answer) == 2:
+            gradient = self.cheap.controls(answer[1], "The gradient that better returns")
+            return self.cheap.states(answer[0], "The state that better returns"), gradient
+        return self.cheap.states(answer, "The state that better returns")
 
     def _unpacked(self, answer: Any) -> tuple[Array, Array | None]:
         if not self.has_gradient or np.isscalar(answer):
@@ -100,8 +107,12 @@ class HighFidelity:
         """The runs in the argument `previous`."""
         if not isinstance(previous, tuple | list) or len(previous) != 2:
             raise ValueError(f"previous must be (controls, states), but is {previous!r:.60}.")
-        Z = checks.columns(previous[0], "The controls of previous", self.n)
-        U = checks.columns(previous[1], "The states of previous", self.m, gaps=True)
+        Z = checks.columns(
+            self.cheap.controls(previous[0], "previous"), "The controls of previous", self.n
+        )
+        U = checks.columns(
+            self.cheap.states(previous[1], "previous"), "The states of previous", self.m, gaps=True
+        )
         require_same((Z.shape[1], U.shape[1]), "The number of runs in previous")
         if Z.shape[1] != U.shape[1]:
             raise ValueError(

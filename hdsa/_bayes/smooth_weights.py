@@ -116,6 +116,7 @@ def smooth_weights(
     if at is not None and is_optimum and fixed is None and K is not None:
         fixed = structure.dirichlet_unknowns(at, symmetric(K, "state_stiffness", m), layout)
     domain = StateSpace(layout, M, K, fixed, volume, at)
+    like = like if at is None else at.problem.states(like, "like")
     run = None if like is None else MeasuredRuns(checks.columns(like, "like", m), domain)
     free = domain.free
     if is_optimum and run is not None and size is None and run.squares.any():

@@ -132,6 +132,9 @@ def update(
     sensitivity = as_sensitivity(sensitivity)
     checks.require_type(weights, "weights", Weights)
     m, n = sensitivity.shape
+    if isinstance(sensitivity, OptimumSensitivity):
+        controls = sensitivity.at.problem.controls(controls, "controls")
+        discrepancies = sensitivity.at.problem.states(discrepancies, "discrepancies")
     Z = checks.columns(controls, "controls", n)
     if sensors is None:
         D = checks.columns(discrepancies, "discrepancies", m)

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 def unpacked(value: Any, name: str, gaps: bool = False) -> NDArray[Any]:
     """An array of any type. A masked entry is refused or, with `gaps`, becomes NaN."""
+    if hasattr(value, "function_space"):  # NumPy would take it apart into UFL expressions
+        raise TypeError(f"{name} is a Function. Here, pass problem.values(function) instead.")
     if isinstance(value, Mapping | Set):
         raise ValueError(
             f"{name} is a {type(value).__name__}, but must hold real numbers in order. Pass its "

@@ -77,6 +77,7 @@ def check_derivatives(
         If a derivative is wrong. The message names the block and the method that returns it.
     """
     checked, generator = CheckedProblem(problem), checks.generator(rng)
+    state, control = checked.states(state, "state"), checked.controls(control, "control")
     u = checked.state if state is None else checks.vector(state, "state", len(checked.state))
     n = len(checked.control)
     z = checked.control if control is None else checks.vector(control, "control", n)

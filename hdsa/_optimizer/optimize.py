@@ -70,6 +70,9 @@ def optimize(
     checked = CheckedProblem(problem, discrepancy, hessian)
     tol = checks.positive(tol, "tol", below=1)
     max_iterations = checks.integer(max_iterations, "max_iterations", 0)
+    if isinstance(bounds, tuple | list):
+        pair = [checked.controls(bound, "Each of bounds") for bound in bounds]
+        bounds = pair if isinstance(bounds, list) else tuple(pair)
     box = Box.checked(bounds, len(checked.control))
     search = Search(checked, box, tol)
     try:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -100,6 +101,10 @@ class Problem(ABC):
         """An adapter for finite elements returns what `Layout` describes under this name."""
         return None
 
+    def _as_arrays(self, value: Any, name: str, is_state: bool) -> Any:
+        """An adapter turns its library's fields into arrays, and lists of them into columns."""
+        return value
+
 
 class Marching(Problem):
     """A problem that can find its state by time stepping, before Newton's method takes over."""
@@ -183,6 +188,13 @@ class CheckedProblem:
     def layout(self) -> Layout:
         """What the problem declares now. A user may add an attribute after `optimize`."""
         return Layout(self.problem, self.sizes["u"], self.problem._basis_integrals)
+
+    def states(self, value: Any, name: str) -> Any:
+        """An argument that holds one state or several, with an adapter's fields as arrays."""
+        return self.problem._as_arrays(value, name, True)
+
+    def controls(self, value: Any, name: str) -> Any:
+        return self.problem._as_arrays(value, name, False)
 
     def corrected(self, u: Array, z: Array) -> Array:
         """The state at which equation (7) takes the objective: u + delta(z)."""

@@ -45,8 +45,9 @@ def solve_state(
     ConvergenceError
     """
     checked = CheckedProblem(problem)
-    z = checks.vector(control, "control", checked.sizes["z"])
-    u = checked.state if guess is None else checks.vector(guess, "guess", checked.sizes["u"])
+    z = checks.vector(checked.controls(control, "control"), "control", checked.sizes["z"])
+    guess = checked.state if guess is None else checked.states(guess, "guess")
+    u = checks.vector(guess, "guess", checked.sizes["u"])
     solver = Newton(checked, z)
     u = solver.solve(u)
     warn_if_inaccurate(solver.jacobian.lu.error, "The state", f"{JACOBIAN} is ill-conditioned.")

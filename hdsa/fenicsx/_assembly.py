@@ -1,6 +1,5 @@
 """Assemble UFL forms into the rows that this rank owns."""
 
-from collections.abc import Callable
 from functools import cached_property
 from hashlib import blake2b
 from typing import Any
@@ -9,10 +8,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ffcx.analysis import analyze_ufl_objects
+from ufl.algorithms import expand_derivatives
+from ufl.utils.sorting import canonicalize_metadata
 
 from .._inputs.distributed import DistributedMatrix
 from .._runtime.types import Array
+
+RULE = "quadrature_degree", "quadrature_rule", "quadrature_points", "quadrature_weights"
 
 
 def owned(space: fem.FunctionSpace) -> int:
@@ -20,35 +23,44 @@ def owned(space: fem.FunctionSpace) -> int:
     return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
 
 
-def assign(function: fem.Function, values: Array) -> None:
-    function.x.array[: len(values)] = values
-    function.x.scatter_forward()
+def by_measure(form: ufl.Form) -> dict[tuple[str, Any], list[ufl.Integral]]:
+    """The integrals of a form, by their type and their one subdomain."""
+    groups: dict[tuple[str, Any], list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        ids = integral.subdomain_id()
+        for one in ids if isinstance(ids, tuple) else [ids]:
+            group = groups.setdefault((integral.integral_type(), one), [])
+            group.append(integral.reconstruct(subdomain_id=one))
+    return groups
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """UFL would choose another rule for each derivative, which then would not be quite that."""
+    """The form with the rules that DOLFINx chooses for it, so that its derivatives keep them.
+
+    Otherwise each derivative would get another rule, and would not be quite the derivative. The
+    form compiler gives one rule to all integrals that have the same measure and metadata.
+    """
     integrals = []
-    for integral in expand_derivatives(form).integrals():
-        rule = {"quadrature_degree": np.max(estimate_total_polynomial_degree(integral)).item()}
-        integrals.append(integral.reconstruct(metadata=rule | integral.metadata()))
+    for group in by_measure(expand_derivatives(form)).values():
+        while group:
+            key = canonicalize_metadata(group[0].metadata())
+            alike = [each for each in group if canonicalize_metadata(each.metadata()) == key]
+            group = [each for each in group if canonicalize_metadata(each.metadata()) != key]
+            data = analyze_ufl_objects([ufl.Form(alike)], np.float64).form_data[0].integral_data
+            chosen = data[0].integrals[0].metadata() if data else {}
+            rule = {name: chosen[name] for name in chosen if name in RULE}
+            integrals += [each.reconstruct(metadata=each.metadata() | rule) for each in alike]
     return ufl.Form(integrals)
 
 
 class Term:
     """A form, compiled when it is first needed. One that vanishes is never compiled."""
 
-    def __init__(
-        self, form: ufl.Form, finish: Callable[[DistributedMatrix], DistributedMatrix] | None = None
-    ) -> None:
-        self.form, self.finish = expand_derivatives(form), finish
-        self._last: tuple[list[bytes], DistributedMatrix] | None = None
+    def __init__(self, form: ufl.Form) -> None:
+        self.form = form if form.empty() else expand_derivatives(form)
 
-    def derivative(
-        self,
-        by: fem.Function,
-        finish: Callable[[DistributedMatrix], DistributedMatrix] | None = None,
-    ) -> "Term":
-        return Term(self.form if self.form.empty() else ufl.derivative(self.form, by), finish)
+    def derivative(self, by: fem.Function) -> "Term":
+        return Term(self.form if self.form.empty() else ufl.derivative(self.form, by))
 
     @cached_property
     def compiled(self) -> Any:
@@ -65,20 +77,16 @@ class Term:
         return result.array[: owned(space)].copy()
 
     def matrix(self) -> DistributedMatrix | None:
-        """The last one again, if nothing that the form holds has changed on any rank."""
         if self.form.empty():
             return None
-        mesh = self.compiled.mesh
-        arrays = [f.x.array for f in self.form.coefficients()] + [mesh.geometry.x]
+        mat = assemble_matrix(self.compiled)
+        mat.assemble()
+        return DistributedMatrix(mat)
+
+    def inputs(self) -> list[bytes]:
+        """Hashes of all the numbers on this rank that the form depends on."""
+        if self.form.empty():
+            return []
+        arrays = [f.x.array for f in self.form.coefficients()] + [self.compiled.mesh.geometry.x]
         arrays += [constant.value for constant in self.form.constants()]
-        key = [blake2b(np.ascontiguousarray(array).data).digest() for array in arrays]
-        if self._last is None or mesh.comm.allreduce(key != self._last[0]):
-            self._last, mat = None, assemble_matrix(self.compiled)
-            mat.assemble()
-            self._last = (
-                key,
-                DistributedMatrix(mat)
-                if self.finish is None
-                else self.finish(DistributedMatrix(mat)),
-            )
-        return self._last[1]
+        return [blake2b(np.ascontiguousarray(array).data).digest() for array in arrays]

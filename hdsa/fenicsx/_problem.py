@@ -1,43 +1,54 @@
 """A `Problem` whose derivatives UFL takes, and DOLFINx assembles."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
+from weakref import WeakSet
 
 import numpy as np
+import scipy.linalg as la
 import ufl
-from dolfinx import fem, io
+from dolfinx import fem
 
 from .._bayes.views import Result, views
 from .._inputs import checks
 from .._inputs.distributed import DistributedMatrix
 from .._optimizer.problem import Problem
 from .._runtime import rows
-from .._runtime.collective import agreed, collective
+from .._runtime.collective import agreed, collective, marked
 from .._runtime.types import Array, Indices, Mask, Matrix, Numbers
+from . import _arguments as arguments
 from . import _spaces as spaces
-from ._assembly import Term, assign, owned, with_fixed_quadrature
+from ._assembly import Term, with_fixed_quadrature
+from ._blocks import Blocks, Derivative, block_diagonal
+from ._stiffness import stiffness
+from ._structure import free_constants, support
+from ._write import write
 
-OFF_THE_FACET = 1e-16  # of the largest mass: an unknown with less is not felt on the facets
+Functions: TypeAlias = fem.Function | Sequence[fem.Function]
+ELSEWHERE = (
+    "must be a Function, or a list with one for each block, on the mesh and with the element"
+)
 
 
 class UFLProblem(Problem):
     """Minimize `objective` over the control, where `equation` is zero for all test functions.
 
     All ranks of the mesh call it together, and so all that follows. Vectors hold the unknowns that
-    this rank owns, without ghosts. docs/fenicsx.md has an example.
+    this rank owns, without ghosts, block after block. docs/fenicsx.md has examples.
 
     Parameters
     ----------
-    equation : ufl.Form
-        The residual, with one test function from the state's space.
+    equation : ufl.Form or list of them
+        The residual, with a test function from the state's space. For a list of states, it is one
+        form on a `ufl.MixedFunctionSpace`, or a list with a form for each.
     objective : ufl.Form
         A functional.
-    state, control : dolfinx.fem.Function
-        As they appear in the forms. Their present values are the guess, and are not changed. A
-        control that appears only on some cells or facets has only the unknowns there.
+    state, control : dolfinx.fem.Function or list of them
+        As they appear in the forms. Their present values are the guess, and are not changed. The
+        control has only those unknowns that have an effect, as on some cells or facets.
     bcs : list of dolfinx.fem.DirichletBC
         On the state.
     petsc_options : dict, optional
@@ -48,90 +59,108 @@ class UFLProblem(Problem):
     ----------
     state_mass, state_stiffness, control_mass, control_stiffness : petsc4py.PETSc.Mat
     fixed : (m,) bool
-        The unknowns that `bcs` hold.
+        The unknowns that `bcs` hold. If the equation leaves a pressure's constant free, one more
+        keeps the value of the guess.
     state_fields, state_components, state_volumes, state_keys : (m,)
-        For `smooth_weights`: each unknown's field, scalar component and share of the volume, and a
-        number that does not depend on how the mesh is split.
+        As `hdsa.Problem` describes them. A vector element is one field, and the keys follow from
+        each unknown's place in the mesh.
     """
 
     def __init__(
         self,
-        equation: ufl.Form,
+        equation: ufl.Form | Sequence[ufl.Form],
         objective: ufl.Form,
-        state: fem.Function,
-        control: fem.Function,
+        state: Functions,
+        control: Functions,
         bcs: Iterable[fem.DirichletBC] = (),
         petsc_options: dict[str, Any] | None = None,
     ) -> None:
-        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
-        _require_sound(equation, objective, state, control, self._bcs, petsc_options)
+        states, controls = (
+            arguments.functions(state, "state"),
+            arguments.functions(control, "control"),
+        )
+        forms = arguments.equations(equation, states)
+        arguments.require_consistent(forms, objective, states, controls)
+        self._bcs = arguments.conditions(bcs, states, controls)
+        if not isinstance(petsc_options, dict | None):
+            raise TypeError(f"petsc_options must be a dict, but is {petsc_options!r:.60}.")
         self.petsc_options = dict(petsc_options or {})
-        self._states, self._controls = V, Q = state.function_space, control.function_space
-        u, z, adjoint = state.copy(), control.copy(), fem.Function(V)
-        self._u, self._z, self._adjoint = u, z, adjoint
-        F, J = (
-            with_fixed_quadrature(ufl.replace(f, {state: u, control: z}))
-            for f in (equation, objective)
+        self._u, self._z, self._adjoint = u, z, adjoint = (
+            Blocks(states),
+            Blocks(controls),
+            Blocks(states),
         )
+        self._are_lists = {
+            u: not isinstance(state, fem.Function),
+            z: not isinstance(control, fem.Function),
+        }
+        self._controls_made: WeakSet[fem.Function] = WeakSet(controls)
+        copies = dict(zip([*states, *controls], [*u.functions, *z.functions], strict=True))
+        *F, J = (with_fixed_quadrature(ufl.replace(f, copies)) for f in (*forms, objective))
+        weighted = sum(ufl.action(f, p) for f, p in zip(F, adjoint.functions, strict=True))
+        self._F, self._J = [Term(f) for f in F], Term(J)
+        self._J_u, self._J_z = ([self._J.derivative(f) for f in x.functions] for x in (u, z))
 
-        self._where = spaces.measures_of(z, [F, J])
-        whole: Any = Term(spaces.mass(Q, self._where)).matrix()
-        masses = whole.diagonal()
-        self._held = masses > OFF_THE_FACET * max(V.mesh.comm.allgather(masses.max(initial=0)))
-        self._is_partial = bool(V.mesh.comm.allreduce(not self._held.all()))
-        self.control_mass = self._on(self._held, self._held)(whole).mat
-        self.fixed: Mask = np.zeros(owned(V), bool)
-        for bc in self._bcs:
-            dofs, own = bc.dof_indices()
-            self.fixed[dofs[:own]] = True
-        self._guess = u.x.array[: owned(V)].copy(), z.x.array[: owned(Q)][self._held]
+        self._support, kept = zip(
+            *(support(weighted + J, f, [u, z], adjoint) for f in z.functions), strict=True
+        )
+        z.kept = np.concatenate(kept)
+        if not z.comm.allreduce(int(z.kept.sum())):
+            raise ValueError(
+                "control has no effect on either form. Are the tags of its measures right?"
+            )
+        self.control_mass = block_diagonal(list(map(spaces.mass, z.spaces, self._support)), z)
 
-        free, held, on = ~self.fixed, self._held, self._on
-        self._F, self._J = Term(F), Term(J)
+        self.fixed: Mask = np.concatenate(list(map(_held, self._bcs, u.sizes)))
+        self._pins, self._guess = np.zeros(len(self.fixed), bool), (u.values(), z.values())
+        for field in free_constants(u, z, self.fixed, self._residual_and_gradient):
+            keys = np.where(field, self.state_keys, np.inf)  # the same place on any partition
+            self._pins |= keys == min(u.comm.allgather(keys.min(initial=np.inf)))
+        self.fixed |= self._pins
+
+        free, every = np.where(self.fixed, 0.0, 1.0), np.ones(z.kept.sum())
+        is_free = not u.comm.allreduce(int(self.fixed.sum()))
+
+        def scaled(left: Array, right: Array) -> Callable[[Matrix], Matrix]:
+            return lambda A: A if is_free else A.scaled(left, right)
+
         self._jacobians = (
-            self._F.derivative(u, lambda A: on(free, free)(A).plus_diagonal(1.0 * self.fixed)),
-            self._F.derivative(z, on(free, held)),
+            Derivative(self._F, u, u, lambda A: scaled(free, free)(A).plus_diagonal(1 - free)),
+            Derivative(self._F, u, z, scaled(free, every)),
         )
-        self._gradients = self._J.derivative(u), self._J.derivative(z)
-        self._objective_hessians = self._second_derivatives(self._J, np.ones(owned(V), bool))
-        self._hessians = self._second_derivatives(Term(ufl.action(F, adjoint)), free)
-
-    def _on(self, lines: Mask, columns: Mask) -> Any:
-        """A function that zeroes a matrix's other states, and drops its other controls."""
-
-        def kept(A: DistributedMatrix) -> DistributedMatrix:
-            if self._bcs:
-                A = A.scaled(lines.astype(float), columns.astype(float))
-            if self._is_partial:
-                A = A.part(*(m if m is self._held else m | True for m in (lines, columns)))
-            return A
-
-        return kept
-
-    def _second_derivatives(self, f: Term, free: Mask) -> tuple[Term, Term, Term]:
-        u, z, held = self._u, self._z, self._held
-        return (
-            f.derivative(u).derivative(u, self._on(free, free)),
-            f.derivative(z).derivative(u, self._on(held, free)),
-            f.derivative(z).derivative(z, self._on(held, held)),
+        self._objective_hessians = (
+            Derivative(self._J_u, u, u),
+            Derivative(self._J_z, z, u),
+            Derivative(self._J_z, z, z),
+        )
+        by_u, by_z = ([Term(weighted).derivative(f) for f in x.functions] for x in (u, z))
+        self._hessians = (
+            Derivative(by_u, u, u, scaled(free, free)),
+            Derivative(by_z, z, u, scaled(every, free)),
+            Derivative(by_z, z, z),
         )
 
     def _set(self, u: Array, z: Array, with_conditions: bool) -> None:
         """The equation sees the given values at fixed unknowns, which keeps c_u symmetric."""
-        self._u.x.array[: len(u)] = u
-        for bc in self._bcs if with_conditions else ():
-            bc.set(self._u.x.array)
-        self._u.x.scatter_forward()
-        self._z.x.array[: len(self._held)][self._held] = z
-        self._z.x.scatter_forward()
+        self._u.assign(np.where(self._pins & with_conditions, self._guess[0], u))
+        self._z.assign(z)
+        for function, bcs in zip(self._u.functions, self._bcs, strict=True):
+            for bc in bcs if with_conditions else ():
+                bc.set(function.x.array)
+            function.x.scatter_forward()
+
+    def _residual_and_gradient(self) -> tuple[Array, Array]:
+        """At the present values of the Functions, and without the rows of fixed unknowns."""
+        self._set(self._u.values(), self._z.values(), with_conditions=True)
+        return self._u.vector(self._F) * ~self.fixed, self._u.vector(self._J_u)
 
     def initial_guess(self) -> tuple[Array, Array]:
         self._set(*self._guess, with_conditions=True)
-        return self._u.x.array[: len(self.fixed)].copy(), self._guess[1].copy()
+        return self._u.values(), self._guess[1].copy()
 
     def residual(self, u: Array, z: Array) -> Array:
         self._set(u, z, with_conditions=True)
-        return np.where(self.fixed, u - self._u.x.array[: len(u)], self._F.vector(self._states))
+        return np.where(self.fixed, u - self._u.values(), self._u.vector(self._F))
 
     def residual_jacobians(self, u: Array, z: Array) -> tuple[Matrix, Matrix]:
         self._set(u, z, with_conditions=True)
@@ -141,8 +170,8 @@ class UFLProblem(Problem):
         self, u: Array, z: Array, adjoint: Array
     ) -> tuple[Matrix, Matrix, Matrix]:
         self._set(u, z, with_conditions=True)
-        assign(self._adjoint, adjoint * ~self.fixed)
-        uu, zu, zz = (term.matrix() for term in self._hessians)
+        self._adjoint.assign(adjoint * ~self.fixed)
+        uu, zu, zz = (block.matrix() for block in self._hessians)
         return uu, zu, zz
 
     def objective(self, u: Array, z: Array) -> float:
@@ -151,175 +180,128 @@ class UFLProblem(Problem):
 
     def objective_gradients(self, u: Array, z: Array) -> tuple[Array, Array]:
         self._set(u, z, with_conditions=False)
-        J_u, J_z = self._gradients
-        return J_u.vector(self._states), J_z.vector(self._controls)[self._held]
+        return self._u.vector(self._J_u), self._z.vector(self._J_z)
 
     def objective_hessians(self, u: Array, z: Array) -> tuple[Matrix, Matrix, Matrix]:
         self._set(u, z, with_conditions=False)
-        uu, zu, zz = (term.matrix() for term in self._objective_hessians)
+        uu, zu, zz = (block.matrix() for block in self._objective_hessians)
         return uu, zu, zz
 
     @cached_property
     def state_mass(self) -> Matrix:
-        return _assembled(spaces.mass(self._states, [ufl.dx(self._states.mesh)])).mat
+        return block_diagonal(
+            [spaces.mass(V, spaces.everywhere(V)) for V in self._u.spaces], self._u
+        )
 
     @cached_property
     def state_stiffness(self) -> Matrix:
-        return _assembled(spaces.stiffness(self._states, [ufl.dx(self._states.mesh)])).mat
+        return block_diagonal([stiffness(V, spaces.everywhere(V)) for V in self._u.spaces], self._u)
 
     @cached_property
     def control_stiffness(self) -> Matrix:
-        K = _assembled(spaces.stiffness(self._controls, self._where))
-        return self._on(self._held, self._held)(K).mat
+        return block_diagonal(list(map(stiffness, self._z.spaces, self._support)), self._z)
 
     @cached_property
     def state_fields(self) -> Indices:
-        return spaces.labels(self._states, spaces.fields(self._states))
+        return self._u.labels(spaces.fields)
 
     @cached_property
     def state_components(self) -> Indices:
-        return spaces.labels(self._states, spaces.components(self._states))
+        return self._u.labels(spaces.components)
 
     @cached_property
     def state_volumes(self) -> Array:
-        mesh, labels = self._states.mesh, self.state_components
-        counts = np.bincount(labels, minlength=len(spaces.components(self._states)))
+        mesh, labels = self._u.spaces[0].mesh, self.state_components
+        count = sum(len(spaces.components(V)) for V in self._u.spaces)
         volume = Term(fem.Constant(mesh, 1.0) * ufl.dx(mesh)).scalar()
-        return volume / mesh.comm.allreduce(counts)[labels]
+        return volume / mesh.comm.allreduce(np.bincount(labels, minlength=count))[labels]
 
     @cached_property
     def state_keys(self) -> Array:
-        return spaces.keys(self._states, DistributedMatrix(self.state_mass).diagonal())
+        masses = np.split(
+            DistributedMatrix(self.state_mass).diagonal(), np.cumsum(self._u.sizes)[:-1]
+        )
+        return np.concatenate(list(map(spaces.keys, self._u.spaces, masses)))
 
     def _basis_integrals(self) -> Array:
-        return spaces.integrals(self._states)
+        return la.block_diag(*map(spaces.integrals, self._u.spaces))
 
     @collective
-    def function(self, values: Numbers, like: "fem.Function | None" = None) -> fem.Function:
-        """A state or a control as a Function, with its ghosts up to date.
+    def function(self, values: Numbers, like: Functions | None = None) -> Any:
+        """A state or a control as a Function with its ghosts up to date, or as a list of them.
 
         If the two are equally long and have different elements, pass the one it is `like`.
         """
         vector = checks.vector(values, "values")
-        spaces_and_sizes = [(self._states, len(self.fixed)), (self._controls, self._held.sum())]
         fits = [
-            rows.every(np.array(len(vector) == size))
-            and (like is None or like.function_space == space)
-            for space, size in spaces_and_sizes
+            blocks
+            for blocks in (self._u, self._z)
+            if rows.every(np.array(len(vector) == blocks.kept.sum()))
+            and (like is None or blocks.matches(_listed(like)))
         ]
-        if not any(fits):
+        if not fits:
             raise ValueError(
                 f"values has {len(vector)} entries here, but this rank owns {len(self.fixed)} "
-                f"states and {self._held.sum()} controls. Pass the owned rows, on all ranks."
+                f"states and {self._z.kept.sum()} controls. Pass the owned rows, on all ranks."
             )
-        if all(fits) and self._states.ufl_element() != self._controls.ufl_element():
+        if len(fits) == 2 and not self._u.matches(self._z.functions):
             raise ValueError(
                 "values fits the state and the control alike. Pass like=state or like=control."
             )
-        return self._function(vector, is_state=fits[0])
+        blocks = (
+            self._z if like is not None and _listed(like)[0] in self._controls_made else fits[0]
+        )
+        functions = blocks.new(vector)
+        if blocks is self._z:
+            self._controls_made.update(functions)
+        return functions if self._are_lists[blocks] else functions[0]
 
-    def _function(self, vector: Array, is_state: bool) -> fem.Function:
-        result = fem.Function(self._states if is_state else self._controls)
-        own = result.x.array[: owned(result.function_space)]
-        own[slice(None) if is_state else self._held] = vector
-        result.x.scatter_forward()
-        return result
+    @collective
+    def values(self, function: Functions, like: Functions | None = None) -> Array:
+        """The vector of a state or a control: the inverse of `function`.
+
+        If the two share their space, and the control has only some of its unknowns, a Function
+        that does not come from this problem is taken for a state. Pass ``like=control`` if not.
+        """
+        is_control = _listed(function if like is None else like)[0] in self._controls_made
+        for blocks in [self._z] if is_control else [self._u, self._z]:
+            if blocks.matches(_listed(function)):
+                return marked(blocks.values(_listed(function)))
+        raise ValueError(f"function {ELSEWHERE} of the state or of the control.")
+
+    def _as_arrays(self, value: Any, name: str, is_state: bool) -> Any:
+        blocks, entries = self._u if is_state else self._z, _listed(value)
+        if blocks.matches(entries):
+            return blocks.values(entries)
+        if isinstance(value, fem.Function):
+            raise ValueError(f"{name} {ELSEWHERE} of the {'state' if is_state else 'control'}.")
+        if any(isinstance(f, fem.Function) for entry in entries for f in _listed(entry)):
+            return np.column_stack([self._as_arrays(run, name, is_state) for run in entries])
+        return value
 
     @collective
     def write(self, path: str | PathLike[str], result: Result) -> Path:
-        """Write an Optimum, Modes, Risk, Discrepancy, Update or Refinement to an .xdmf file."""
-        shown = agreed(views)(result, (len(self.fixed), int(self._held.sum())))
-        path, mesh = agreed(_writable)(path), self._states.mesh
-        with io.XDMFFile(mesh.comm, path, "w") as file:
-            file.write_mesh(mesh)
-            for view in (view for row in shown for view in row):
-                parts = _parts(self._function(view.values, view.is_state))
-                for index, part in enumerate(parts):
-                    name = view.name.replace(" ", "_") + (f"[{index}]" if len(parts) > 1 else "")
-                    file.write_function(_on_the_nodes(part, name))
-        return path
+        """Write an Optimum, Modes, Risk, Discrepancy, Update or Refinement for ParaView."""
+        shown = agreed(views)(result, (len(self.fixed), int(self._z.kept.sum())))
+        named = {
+            view.name.replace(" ", "_"): (self._u if view.is_state else self._z).new(view.values)
+            for row in shown
+            for view in row
+        }
+        return write(path, named)
 
     def __repr__(self) -> str:
-        m = self._states.dofmap.index_map.size_global * self._states.dofmap.index_map_bs
-        n, ranks = self.control_mass.getSize()[0], self._states.mesh.comm.size
+        m = sum(V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in self._u.spaces)
+        n, ranks = self.control_mass.getSize()[0], self._u.comm.size
         return f"<UFLProblem: {m} states, {n} controls, on {ranks} of MPI's ranks>"
 
 
-def _assembled(form: ufl.Form) -> Any:
-    return Term(form).matrix()
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _writable(given: str | PathLike[str]) -> Path:
-    path = Path(given)
-    if path.suffix != ".xdmf" or not path.parent.is_dir():
-        raise ValueError(f"path must end in .xdmf, in a folder that exists, but is {str(path)!r}.")
-    return path
-
-
-def _parts(function: fem.Function) -> list[fem.Function]:
-    if not function.function_space.ufl_element().is_mixed:
-        return [function]
-    return [part for sub in function.split() for part in _parts(sub.collapse())]
-
-
-def _on_the_nodes(function: fem.Function, name: str) -> fem.Function:
-    """XDMF holds values at the mesh's own nodes, or the mean of each cell."""
-    mesh, element = function.function_space.mesh, function.function_space.ufl_element()
-    degree = mesh.ufl_domain().ufl_coordinate_element().embedded_subdegree
-    family = ("DG", 0) if element.discontinuous else ("Lagrange", degree)
-    result = fem.Function(fem.functionspace(mesh, (*family, function.ufl_shape)), name=name)
-    if not element.discontinuous:
-        result.interpolate(function)
-        return result
-    v = ufl.TestFunction(result.function_space)
-    result.x.array[:] = 1
-    total, size = (
-        fem.assemble_vector(fem.form(ufl.inner(f, v) * ufl.dx)).array for f in (function, result)
-    )
-    result.x.array[:] = total / np.where(size > 0, size, 1)  # ghost cells have no size
-    return result
-
-
-def _core(value: Any) -> Any:
-    """The C++ object. A DirichletBC hands out those, and not their wrappers."""
-    return getattr(value, "_cpp_object", value)
-
-
-def _require_sound(
-    equation: Any, objective: Any, state: Any, control: Any, bcs: list[Any], options: object
-) -> None:
-    for name, function in ("state", state), ("control", control):
-        if not isinstance(function, fem.Function):
-            raise TypeError(f"{name} must be a dolfinx.fem.Function, but is {function!r:.60}.")
-        if function.dtype != np.float64:
-            raise ValueError(f"{name} is of type {function.dtype}. The method needs float64.")
-    space = state.function_space
-    if control is state or control.function_space.mesh is not space.mesh:
-        raise ValueError(
-            "control must be another Function on the mesh of state. For a control on a part of "
-            "it, use a Function on the whole mesh, only in integrals over that part."
-        )
-    if not isinstance(equation, ufl.Form) or [
-        a.ufl_function_space() for a in equation.arguments()
-    ] != [space]:
-        raise ValueError(
-            "equation must be a UFL form with one test function, from the space of state, and no "
-            "trial function. Write the residual F in terms of state, and not a == L."
-        )
-    if not isinstance(objective, ufl.Form) or objective.arguments():
-        raise ValueError("objective must be a UFL form without test or trial functions.")
-    if state not in equation.coefficients():
-        raise ValueError("state does not appear in equation. Pass the Function that does.")
-    if control not in (*equation.coefficients(), *objective.coefficients()):
-        raise ValueError("control appears in neither form. Pass the Function that does.")
-    for bc in bcs:
-        if not isinstance(bc, fem.DirichletBC) or not _core(space).contains(
-            _core(bc.function_space)
-        ):
-            raise ValueError(
-                "bcs must be a list of DirichletBC on the space of state, or its parts."
-            )
-        if _core(bc.g) is _core(control):
-            raise ValueError("bcs cannot take their values from control. Use a Robin condition.")
-    if not isinstance(options, dict | None):
-        raise TypeError(f"petsc_options must be a dict, but is {options!r:.60}.")
+def _held(bcs: list[fem.DirichletBC], size: int) -> Mask:
+    held = np.zeros(size, bool)
+    for dofs, own in (bc.dof_indices() for bc in bcs):
+        held[dofs[:own]] = True
+    return held

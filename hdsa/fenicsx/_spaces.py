@@ -1,16 +1,17 @@
-"""The fields of a function space, and its mass and stiffness."""
+"""The fields of a function space, and its mass matrix."""
 
-from collections.abc import Iterator
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._inputs.distributed import DistributedMatrix
 from .._runtime.types import Array, Indices
 from ._assembly import Term, owned
 
-PENALTY = 100  # the weight of jumps, so that a piecewise polynomial cannot trade slopes for them
+Support: TypeAlias = list[list[ufl.Measure]]  # for each field, the measures on which it lives
 
 
 def fields(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
@@ -69,47 +70,23 @@ def integrals(space: fem.FunctionSpace) -> Array:
     return np.column_stack(columns)
 
 
-def measures_of(function: fem.Function, forms: list[ufl.Form]) -> list[ufl.Measure]:
-    """Where a function appears: on cells if anywhere there, and else on facets."""
-    found: dict[str, dict[Any, Any]] = {"cell": {}, "exterior_facet": {}}
-    for integral in (i for form in forms for i in form.integrals()):
-        if function in ufl.algorithms.extract_coefficients(integral):
-            places = found.get(integral.integral_type(), found["cell"])
-            ids = integral.subdomain_id() if integral.integral_type() in found else "everywhere"
-            places |= dict.fromkeys(
-                ids if isinstance(ids, tuple) else [ids], integral.subdomain_data()
-            )
-    kind = "cell" if found["cell"] else "exterior_facet"
-    places = {"everywhere": None} if "everywhere" in found[kind] else found[kind]
-    mesh = function.function_space.mesh
-    return [ufl.Measure(kind, mesh, place, subdomain_data=data) for place, data in places.items()]
+def by_field(argument: ufl.Argument) -> list[Any]:
+    """The parts of a test or trial function, one for each of the `fields`."""
+    space = argument.ufl_function_space()
+    if not space.ufl_element().is_mixed:
+        return [argument]
+    ends = np.cumsum([0, *(int(np.prod(field.value_shape)) for field in fields(space))]).tolist()
+    return [ufl.as_vector([argument[i] for i in range(a, b)]) for a, b in pairwise(ends)]
 
 
-def mass(space: fem.FunctionSpace, measures: list[ufl.Measure]) -> ufl.Form:
-    product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
-    return sum(product * measure for measure in measures)
+def everywhere(space: fem.FunctionSpace) -> Support:
+    return [[ufl.dx(space.mesh)] for _ in fields(space)]
 
 
-def stiffness(space: fem.FunctionSpace, measures: list[ufl.Measure]) -> ufl.Form:
-    """On facets it has the gradient along them. A discontinuous field has its jumps too."""
-    mesh, u, v = space.mesh, ufl.TrialFunction(space), ufl.TestFunction(space)
-    form = sum(ufl.inner(ufl.grad(u), ufl.grad(v)) * measure for measure in measures)
-    if measures[0].integral_type() != "cell":
-        across = [ufl.dot(ufl.grad(w), ufl.FacetNormal(mesh)) for w in (u, v)]
-        return form - sum(ufl.inner(*across) * measure for measure in measures)
-    distance = ufl.avg(ufl.CellDiameter(mesh)) / np.sqrt(mesh.topology.dim)
-    for index, element in zip(
-        np.ndindex(u.ufl_shape), _elements(space.ufl_element()), strict=False
-    ):
-        if element.discontinuous or element.embedded_superdegree == 0:
-            price = PENALTY if element.embedded_superdegree else 1
-            form += price * ufl.jump(u[index]) * ufl.jump(v[index]) / distance * ufl.dS(mesh)
-    return form
-
-
-def _elements(element: Any) -> Iterator[Any]:
-    """The element of each component of the value."""
-    if not element.sub_elements:
-        yield from [element] * element.reference_value_size
-    for part in element.sub_elements:
-        yield from _elements(part)
+def mass(space: fem.FunctionSpace, support: Support) -> DistributedMatrix | None:
+    form, pairs = ufl.Form([]), map(by_field, (ufl.TrialFunction(space), ufl.TestFunction(space)))
+    for u, v, measures in zip(*pairs, support, strict=True):
+        for measure in measures:
+            is_inner = measure.integral_type() == "interior_facet"
+            form += (ufl.avg(ufl.inner(u, v)) if is_inner else ufl.inner(u, v)) * measure
+    return Term(form).matrix()
