@@ -18,3 +18,7 @@ dependencies:
   - jax
   - jaxlib=*=cpu*
   - h5py
+  # For the example of flow round an obstacle.
+  - python-gmsh
+  - occt=*=novtk*
+  - matplotlib-base

@@ -16,6 +16,7 @@ from .._runtime.errors import ConvergenceError, NotFiniteError
 from .._runtime.types import Array
 
 SAME = 1e-5  # controls this close, relatively, differ only as a text file has rounded them
+STATE, GRADIENT = "The state that better returns", "The gradient that better returns"
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,9 @@ class HighFidelity:
         """Run the model at z. A state that is not finite, or is not found, is a failed run."""
         state, gradient = np.full(self.m, np.nan), None
         if self._model is None:
-            answer = agreed(self._function)(marked(z.copy()))
+            answer = agreed(self._function)(
+                marked(z.reshape(self.cheap.layout.control_shape).copy())
+            )
             with suppress(NotFiniteError):
                 state, gradient = agreed(self._unpacked)(self._as_arrays(answer))
         elif nearby is None:
@@ -76,9 +79,9 @@ class HighFidelity:
     def _as_arrays(self, answer: Any) -> Any:
         """The same, with an adapter's fields as arrays."""
         if self.has_gradient and isinstance(answer, tuple | list) and len(answer) == 2:
-            gradient = self.cheap.controls(answer[1], "The gradient that better returns")
-            return self.cheap.states(answer[0], "The state that better returns"), gradient
-        return self.cheap.states(answer, "The state that better returns")
+            gradient = self.cheap.controls(answer[1], GRADIENT)
+            return self.cheap.states(answer[0], STATE), gradient
+        return self.cheap.states(answer, STATE)
 
     def _unpacked(self, answer: Any) -> tuple[Array, Array | None]:
         if not self.has_gradient or np.isscalar(answer):
@@ -86,22 +89,17 @@ class HighFidelity:
                 raise ValueError(
                     "better returns a pair. For (state, gradient), pass gradient=True."
                 )
-            return self._state(answer), None
+            return _vector(answer, STATE, self.m), None
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise ValueError(
                 f"With gradient=True, better must return (state, gradient), not {answer!r:.60}."
             )
         if isinstance(answer[0], float) and np.isfinite(answer[0]) and self.m > 1:
             raise ValueError("better must return the state beside its gradient, not the objective.")
-        state, gradient = self._state(answer[0]), None
+        state, gradient = _vector(answer[0], STATE, self.m), None
         with suppress(NotFiniteError):  # the state still counts
-            gradient = _vector(answer[1], "The gradient that better returns", self.n)
+            gradient = _vector(answer[1], GRADIENT, self.n)
         return state, gradient
-
-    def _state(self, value: Any) -> Array:
-        if getattr(value, "shape", []) == self.cheap.layout.shape:
-            value = value.ravel()
-        return _vector(value, "The state that better returns", self.m)
 
     def earlier(self, previous: Any) -> list[Run]:
         """The runs in the argument `previous`."""

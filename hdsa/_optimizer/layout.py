@@ -91,9 +91,9 @@ class Layout:
         return steps
 
     @property
-    def shape(self) -> tuple[int, ...] | None:
-        """The shape in which the user's own functions hold a state."""
-        return self._read("state_shape")
+    def control_shape(self) -> tuple[int, ...]:
+        """The shape in which the user's own functions take a control."""
+        return self._read("control_shape") if self.declares("control_shape") else (-1,)
 
     @property
     def petsc_options(self) -> dict[str, object] | None:

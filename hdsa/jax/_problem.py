@@ -1,7 +1,7 @@
 """A `Problem` from two functions."""
 
 from math import prod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -110,6 +110,10 @@ class FunctionProblem(Problem):
         if last is None or not np.array_equal(last[0], z):
             last = self._last[name] = np.array(z), function()
         return last[1]
+
+    def _as_arrays(self, value: Any, name: str, is_state: bool) -> Any:
+        shape = self.state_shape if is_state else self.control_shape
+        return value.reshape(-1) if getattr(value, "shape", None) == shape else value
 
     def initial_guess(self) -> tuple[Array, Array]:
         state = self._remembered("state", self._guess, lambda: self._S(self._guess))

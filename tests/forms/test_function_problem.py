@@ -139,3 +139,25 @@ def test_bad_input(arguments, error, words):
     good = {"model": jnp.sin, "objective": lambda u, z: u @ u, "guess": np.ones(2)}
     with pytest.raises(error, match=words):
         FunctionProblem(**(good | arguments))
+
+
+def test_a_short_vector_is_one_field_whose_risk_follows_the_size():
+    def objective(u, z):
+        return jnp.sum((u - T[:11]) ** 2)
+
+    optimum = hdsa.optimize(
+        FunctionProblem(lambda z: jnp.sin(z[0] * T[:11] + z[1]), objective, [1, 0])
+    )
+    large, small = (
+        hdsa.risk(optimum, hdsa.smooth_weights(optimum, size=s), rng=0) for s in (1e-3, 1e-5)
+    )
+    assert large.change == pytest.approx(100 * small.change)
+
+
+def test_arrays_keep_their_shapes_on_the_way_in_and_out():
+    problem = FunctionProblem(
+        lambda z: jnp.cumsum(z, 0), lambda u, z: jnp.sum((u - 1) ** 2 + z**2), np.zeros((3, 2))
+    )
+    optimum, z = hdsa.optimize(problem), np.arange(6.0).reshape(3, 2)
+    assert_allclose(hdsa.solve_state(problem, z), z.cumsum(0).ravel())
+    assert hdsa.refine(optimum, lambda z: z.cumsum(0)).objective == pytest.approx(optimum.objective)
