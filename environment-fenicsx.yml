@@ -18,6 +18,7 @@ dependencies:
   - jax
   - jaxlib=*=cpu*
   - h5py
+  - adios2
   # For the example of flow round an obstacle.
   - python-gmsh
   - occt=*=novtk*

@@ -10,4 +10,5 @@ for ranks in 1 3; do
     timeout 900 mpiexec -n $ranks python -m pytest -q -x --noconftest -p no:cacheprovider tests/fenicsx/*.py "$@"
     timeout 300 mpiexec -n $ranks python -m mpi4py docs/recipes/fenicsx_plate.py "$(mktemp -d)"
 done
+timeout 300 mpiexec -n 2 python -m mpi4py docs/recipes/fenicsx_obstacle.py "$(mktemp -d)"
 timeout 300 mpiexec -n 2 python -m mpi4py docs/recipes/petsc_poisson.py --nodes 8
