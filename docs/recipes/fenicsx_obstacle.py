@@ -1,4 +1,4 @@
-"""Flow round an obstacle that sucks and blows, from Stokes to Navier-Stokes. See docs/fenicsx.md.
+"""Flow round an obstacle with suction, from Stokes to Navier-Stokes. See docs/fenicsx.md.
 
 mpiexec -n 2 python -m mpi4py docs/recipes/fenicsx_obstacle.py [FOLDER]
 """
