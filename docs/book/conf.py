@@ -21,6 +21,7 @@ CONTENTS = {
         "notebooks/beyond_own_problem.ipynb",
         "notebooks/guide_*.ipynb",
         "docs/forms.md",
+        "docs/functions.md",
         "docs/fenicsx.md",
     ],
     "Manual": ["docs/reference.md", "docs/book/api.md", "docs/*.md"],

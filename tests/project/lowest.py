@@ -17,7 +17,7 @@ STAGES = {
         "python -m pytest -q --disable-warnings tests/examples tests/linalg/test_large.py",
         "mpiexec -n 2 python -m mpi4py benchmarks/mpi.py --cells 24",
     ],
-    ("examples", "forms"): ["python -m doctest README.md docs/forms.md"],
+    ("examples", "forms"): ["python -m doctest README.md docs/forms.md docs/functions.md"],
 }
 TOOLS = ["hypothesis", "mpich", "pytest"]
 
