@@ -20,6 +20,8 @@ def functions(value: Any, name: str) -> list[fem.Function]:
             f"This build of DOLFINx and PETSc computes in {np.dtype(default_scalar_type)}. hdsa "
             "needs a build for float64, such as conda-forge's with `petsc=*=real*`."
         )
+    if len(set(map(id, blocks))) < len(blocks):
+        raise ValueError(f"{name} lists one Function twice. Make a Function for each entry.")
     for block in blocks:
         if isinstance(block, fem.Constant):
             raise TypeError(f"{name} is a Constant. {CONSTANT}")
@@ -35,6 +37,8 @@ def functions(value: Any, name: str) -> list[fem.Function]:
 def equations(equation: Any, states: list[fem.Function]) -> list[ufl.Form]:
     """A form for each block of the state, with a plain test function of its space."""
     forms = list(equation) if isinstance(equation, list | tuple) else [equation]
+    if any(isinstance(form, fem.Form) for form in forms):
+        raise ValueError("equation is compiled. Pass the UFL form, as it is before fem.form.")
     tests = [form.arguments() if isinstance(form, ufl.Form) else () for form in forms]
     if len(forms) == 1 and len(tests[0]) > 1 and all(v.number() == 0 for v in tests[0]):
         return equations(ufl.extract_blocks(forms[0]), states)  # of a MixedFunctionSpace
@@ -69,8 +73,12 @@ def require_consistent(
             "state does not appear in equation. Pass the Function that does. To step in time, "
             "make each step a component of the state, or an entry of a list of states."
         )
-    if not used.union(objective.coefficients()).issuperset(controls):
-        raise ValueError(f"control appears in neither form. Pass the Function that does. {NITSCHE}")
+    for index, control in enumerate(controls):
+        if control not in used.union(objective.coefficients()):
+            name = f"control[{index}]" if len(controls) > 1 else "control"
+            raise ValueError(
+                f"{name} appears in neither form. Pass the Function that does. {NITSCHE}"
+            )
 
 
 def conditions(

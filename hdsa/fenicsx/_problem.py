@@ -28,9 +28,7 @@ from ._structure import free_constants, support
 from ._write import write
 
 Functions: TypeAlias = fem.Function | Sequence[fem.Function]
-ELSEWHERE = (
-    "must be a Function, or a list with one for each block, on the mesh and with the element"
-)
+ELSEWHERE = "must be a Function for each block, in a list if there are several, on the spaces"
 
 
 class UFLProblem(Problem):
@@ -47,8 +45,9 @@ class UFLProblem(Problem):
     objective : ufl.Form
         A functional.
     state, control : dolfinx.fem.Function or list of them
-        As they appear in the forms. Their present values are the guess, and are not changed. The
-        control has only those unknowns that have an effect, as on some cells or facets.
+        As they appear in the forms. Their present values are the guess, and are not changed.
+        Other Functions and Constants are read anew at each assembly. The control has only those
+        unknowns that have an effect, as on some cells or facets.
     bcs : list of dolfinx.fem.DirichletBC
         On the state.
     petsc_options : dict, optional
@@ -274,7 +273,8 @@ class UFLProblem(Problem):
         if blocks.matches(entries):
             return blocks.values(entries)
         if isinstance(value, fem.Function):
-            raise ValueError(f"{name} {ELSEWHERE} of the {'state' if is_state else 'control'}.")
+            kind, count = "state" if is_state else "control", len(blocks.spaces)
+            raise ValueError(f"{name} {ELSEWHERE} of the {kind}, which has {count} block(s).")
         if any(isinstance(f, fem.Function) for entry in entries for f in _listed(entry)):
             return np.column_stack([self._as_arrays(run, name, is_state) for run in entries])
         return value

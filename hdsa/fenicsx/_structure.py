@@ -102,7 +102,13 @@ def free_constants(
             _nearby([states, controls], measure)[:2], (1, 2, 0)
         )
         is_null = (change <= ROUNDING * terms).all() and np.ptp(net) <= ROUNDING * flux.max()
-        if is_null and (abs(net) <= INCOMPATIBLE * flux).all():
+        if is_null:
+            if (abs(net) > INCOMPATIBLE * flux).any():
+                raise ValueError(
+                    f"equation leaves the constant of field {label} of state free, but that "
+                    "field's equations do not sum to zero, so they have no solution. In an "
+                    "enclosed flow, does as much flow out through bcs as flows in?"
+                )
             if (abs(seen) > ROUNDING * slope).any():
                 raise ValueError(
                     f"equation leaves the constant of field {label} of state free, but objective "
