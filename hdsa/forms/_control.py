@@ -10,7 +10,6 @@ from ._jump_penalty import jump_stiffness
 from ._mesh import LocalFacetBasis, first_copies
 from ._space import Space, arrays_of, gram
 
-SLOPES = ("grad", "div", "curl")  # an element has a gradient, or else one of the others
 OFF_THE_FACET = 1e-8  # of the largest basis function: a trace this small is rounding
 
 
@@ -96,7 +95,7 @@ class FieldControl:
         return self._gram(("value",))
 
     def stiffness(self) -> Matrix:
-        return self._gram(SLOPES) + jump_stiffness(self.basis)[self.dofs][:, self.dofs]
+        return self._gram(("grad",)) + jump_stiffness(self.basis)[self.dofs][:, self.dofs]
 
     def is_whole(self, values: Matrix) -> bool:
         """Whether these are values for the whole basis, of which the control may hold a part."""

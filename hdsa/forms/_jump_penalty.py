@@ -1,15 +1,21 @@
-"""A jump penalty, which gives a discontinuous field a stiffness between its elements."""
+"""The stiffness of fields that jump: discontinuous, Raviart-Thomas and Nédélec fields."""
+
+from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
-from skfem import AbstractBasis, CellBasis, FacetBasis
+from skfem import AbstractBasis, CellBasis, Element, FacetBasis
+from skfem.element import ElementDG, ElementHcurl, ElementHdiv
 
+from .._inputs.sampling import tabulate
 from .._runtime.types import Array, Indices, Matrix
 from ._mesh import cells_of, edge_vectors, facet_corners, is_discontinuous
-from ._point_location import probe_matrices, scalar_parts
+from ._point_location import by_components, scalar_parts
 
-# Beyond degree 0, a field could lower its gradient by jumping. This factor makes that expensive.
+# A field that holds all slopes could dodge them by jumping. This factor makes that expensive.
 PENALTY = 100
+STEP = 1e-3  # of a central difference, in the reference cell
 
 
 def jump_stiffness(basis: AbstractBasis) -> Matrix:
@@ -19,22 +25,82 @@ def jump_stiffness(basis: AbstractBasis) -> Matrix:
     is the penalty term of the interior penalty method (Arnold, SIAM J. Numer. Anal. 19, 1982),
     with quadrature at the corners. For a piecewise constant field it is the two-point flux
     approximation of grad u . grad v, as in finite volumes.
+
+    Raviart-Thomas and Nédélec fields also get the integrals of grad u : grad v within the cells.
+    scikit-fem has only their divergence or their curl, which would miss some rough fields.
     """
     K = sp.csr_array((basis.N, basis.N))
-    if not hasattr(basis.elem, "elems") and not is_discontinuous(basis.elem):
+    if not hasattr(basis.elem, "elems") and not _can_jump(basis.elem, basis):
         return K
     whole = CellBasis(basis.mesh, basis.elem, basis.mapping, intorder=1, dofs=basis.dofs)
-    parts = [part for part in scalar_parts(whole) if is_discontinuous(part[1].elem)]
+    parts = [part for part in scalar_parts(whole) if _can_jump(part[1].elem, basis)]
     if not parts or (isinstance(basis, FacetBasis) and basis.mesh.dim() == 1):
         return K
-    cells, corners, weights = _interface_points(basis)
-    for dofs, part in parts if len(weights) else []:
-        sides = [probe_matrices(part, cells[s], basis.mesh.refdom.p[:, corners[s]]) for s in (0, 1)]
-        penalty = sp.diags_array(weights * (PENALTY if part.elem.maxdeg else 1))
-        for inner, outer in zip(*sides, strict=True):
-            jumps = (inner - outer) @ sp.eye_array(basis.N, format="csr")[dofs]
-            K += jumps.T @ penalty @ jumps
+    interfaces = _interface_points(basis)
+    for dofs, part in parts:
+        own = sp.eye_array(basis.N, format="csr")[dofs]
+        for values, weights in chain(_jumps(part, basis, *interfaces), _slopes(part, basis)):
+            B = values @ own
+            K += B.T @ sp.diags_array(weights) @ B
     return K
+
+
+def _jumps(
+    part: CellBasis, basis: AbstractBasis, cells: Indices, corners: Indices, weights: Array
+) -> Iterator[tuple[Matrix, Array]]:
+    """For each component: its jumps at the points of the interfaces, and their weights."""
+    if not len(weights):
+        return
+    shape = basis.mesh.refdom
+    X, holds_all_slopes = shape.p[:, corners], part.elem.maxdeg > 0
+    if _is_piola(part.elem, basis):
+        # The lowest degree has an unknown for each facet or edge, and jumps in place of a slope.
+        holds_all_slopes = part.Nbfun > max(shape.nfacets, shape.nedges)
+        # Corners would overrate such jumps. Drawn inward, they are the points of a Gauss rule.
+        count = len(shape.facets[0])
+        centres = X.reshape(len(X), 2, -1, count).mean(axis=3).repeat(count, axis=2)
+        X = centres + (X - centres) / (2 if count == 3 else np.sqrt(3))
+    sides = [_at(part, cells[side], X[:, side]) for side in (0, 1)]
+    for inner, outer in zip(*sides, strict=True):
+        yield inner - outer, weights * (PENALTY if holds_all_slopes else 1)
+
+
+def _can_jump(element: Element, basis: AbstractBasis) -> bool:
+    return is_discontinuous(element) or _is_piola(element, basis)
+
+
+def _is_piola(element: Element, basis: AbstractBasis) -> bool:
+    """Whether it is an H(div) or H(curl) element on cells. Facets hold only a part of one."""
+    element = element.elem if isinstance(element, ElementDG) else element
+    return isinstance(element, ElementHdiv | ElementHcurl) and not isinstance(basis, FacetBasis)
+
+
+def _slopes(part: CellBasis, basis: AbstractBasis) -> Iterator[tuple[Matrix, Array]]:
+    """For each quadrature point, component and direction: the derivative, and its weights."""
+    if not _is_piola(part.elem, basis):
+        return
+    cells, steps = cells_of(basis), STEP * np.eye(basis.mesh.dim())
+    dx = basis.dx[cells] if basis.tind is None else basis.dx
+    for X, weights in zip(basis.X.T[:, :, None], dx.T, strict=True):
+        ahead, behind = (by_components(tabulate(part, cells, X + h)) for h in (steps, -steps))
+        inverses = basis.mapping.invDF(X, cells)[..., 0]
+        for slopes in np.einsum("cfki,ijc->kjcf", (ahead - behind) / (2 * STEP), inverses):
+            yield from ((_rows(part, cells, slope), weights) for slope in slopes)
+
+
+def _at(part: CellBasis, cells: Indices, X: Array) -> list[Matrix]:
+    """For each component, the matrix that gives its value at one reference point of each cell."""
+    # ElementTriN3 takes only points that all cells share. Few of these are distinct.
+    points, which_point = np.unique(X, axis=1, return_inverse=True)
+    distinct, which_cell = np.unique(cells, return_inverse=True)
+    values = by_components(tabulate(part, distinct, points))[which_cell, :, :, which_point.ravel()]
+    return [_rows(part, cells, each) for each in np.moveaxis(values, 2, 0)]
+
+
+def _rows(part: CellBasis, cells: Indices, values: Array) -> Matrix:
+    """A row for each of the cells, from the values (cells, functions) of its basis functions."""
+    places = np.arange(len(cells)).repeat(part.Nbfun), part.element_dofs.T[cells].ravel()
+    return sp.csr_array((values.ravel(), places), (len(cells), part.N))
 
 
 def _interface_points(basis: AbstractBasis) -> tuple[Indices, Indices, Array]:

@@ -16,7 +16,7 @@ from .._optimizer.problem import Marching
 from .._runtime.types import Array, Indices, Matrix, Numbers
 from ..jax._tracing import own_settings
 from ._arguments import data_of_steps, given_values, named, refuse_without_times, starting_point
-from ._control import SLOPES, control_of
+from ._control import control_of
 from ._dirichlet import listed_unknowns
 from ._integral import Integral
 from ._integrand import Formula
@@ -218,7 +218,7 @@ class WeakForm(Marching):
 
     @cached_property
     def state_stiffness(self) -> Matrix:
-        return self._steps.integrated(self._gram(SLOPES) + jump_stiffness(self.state_basis))
+        return self._steps.integrated(self._gram(("grad",)) + jump_stiffness(self.state_basis))
 
     @cached_property
     def _unknowns(self) -> Unknowns:
