@@ -1,46 +1,126 @@
 """The stiffness matrix of a function space, by which a prior is made smooth."""
 
-from collections.abc import Iterator
+from functools import reduce
+from operator import add
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
-from .._inputs.distributed import DistributedMatrix
+from .._inputs.distributed import DistributedMatrix, petsc
+from .._runtime.errors import warn
+from .._runtime.types import Array, Indices
 from ._assembly import Term
-from ._spaces import Support, by_field
+from ._spaces import Support, by_field, fields
 
-PENALTY = 100  # of a jump, for a field that could dodge its own slopes by jumping
+PENALTY = 100  # of a jump, for a field that holds all slopes and could dodge them by jumping
 
 
 def stiffness(space: fem.FunctionSpace, support: Support) -> DistributedMatrix | None:
-    """On facets it has the gradient along them. A discontinuous field has its jumps too."""
-    mesh, u, v = space.mesh, ufl.TrialFunction(space), ufl.TestFunction(space)
-    form = ufl.Form([])
-    for a, b, measures in zip(by_field(u), by_field(v), support, strict=True):
-        for measure in measures:
-            slopes = ufl.inner(ufl.grad(a), ufl.grad(b))
-            if measure.integral_type() != "cell":
-                slopes -= ufl.inner(*(ufl.dot(ufl.grad(w), ufl.FacetNormal(mesh)) for w in (a, b)))
-            form += (
-                ufl.avg(slopes) if measure.integral_type() == "interior_facet" else slopes
-            ) * measure
-    if not any(measure.integral_type() == "cell" for measures in support for measure in measures):
-        return Term(form).matrix()
-    distance = ufl.avg(ufl.CellDiameter(mesh)) / np.sqrt(mesh.topology.dim)
-    for index, element in zip(
-        np.ndindex(u.ufl_shape), _elements(space.ufl_element()), strict=False
-    ):
-        if element.discontinuous or element.embedded_superdegree == 0:
-            price = PENALTY if element.embedded_superdegree else 1
-            form += price * ufl.jump(u[index]) * ufl.jump(v[index]) / distance * ufl.dS(mesh)
-    return Term(form).matrix()
+    """On facets it has the gradient along them. A field that jumps between cells pays for that."""
+    trials, tests = by_field(ufl.TrialFunction(space)), by_field(ufl.TestFunction(space))
+    form, jumps = ufl.Form([]), []
+    for field, u, v, measures in zip(fields(space), trials, tests, support, strict=True):
+        element = field.ufl_element()
+        if element.is_real or not measures:
+            continue
+        form += sum(_slopes(u, v, measure) for measure in measures)
+        if not _can_jump(element):
+            continue
+        if on_cells := [measure for measure in measures if measure.integral_type() == "cell"]:
+            price = PENALTY if element.embedded_subdegree > 0 else 1
+            jumps.append(price * _jumps(space, u, element.embedded_superdegree, on_cells))
+        else:
+            warn(
+                "control lives on facets and jumps between them, so control_length cannot smooth "
+                "it and the risk follows the mesh. Use a continuous Lagrange element.",
+                UserWarning,
+            )
+    terms = [K for K in (Term(form).matrix(), *jumps) if K is not None]
+    return reduce(add, terms) if terms else None
 
 
-def _elements(element: Any) -> Iterator[Any]:
-    """The element of each component of the value."""
-    if not element.sub_elements:
-        yield from [element] * element.reference_value_size
-    for part in element.sub_elements:
-        yield from _elements(part)
+def _slopes(u: Any, v: Any, measure: ufl.Measure) -> ufl.Form:
+    slopes = ufl.inner(ufl.grad(u), ufl.grad(v))
+    if measure.integral_type() != "cell":
+        normal = ufl.FacetNormal(measure.ufl_domain())
+        slopes -= ufl.inner(ufl.dot(ufl.grad(u), normal), ufl.dot(ufl.grad(v), normal))
+    return (ufl.avg(slopes) if measure.integral_type() == "interior_facet" else slopes) * measure
+
+
+def _can_jump(element: Any) -> bool:
+    """Raviart-Thomas fields jump in their tangential part, and Nédélec fields in their normal."""
+    is_piola = element.map_type != basix.MapType.identity
+    return bool(is_piola or element.discontinuous or element.embedded_superdegree == 0)
+
+
+def _jumps(
+    space: fem.FunctionSpace, u: Any, degree: int, measures: list[ufl.Measure]
+) -> DistributedMatrix:
+    """The integrals of [u] . [v] / distance over the facets between the cells of the measures.
+
+    That is B'B, where B gives the weighted jumps at quadrature points. Each cell adds its own side
+    to B. So no ghost cells are needed, as they would be for `ufl.dS`.
+    """
+    mesh, dimension = space.mesh, space.mesh.topology.dim
+    sides, facets, factors = _sides(mesh, measures)
+    shape, *others = set(basix.cell.subentity_types(mesh.basix_cell())[dimension - 1])
+    if others:
+        raise ValueError("A field that jumps cannot be smoothed on prisms or pyramids.")
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    if dimension > 1:
+        points, weights = basix.make_quadrature(shape, 2 * degree)
+        u = u * ufl.sqrt(abs(ufl.classes.FacetJacobianDeterminant(mesh)))
+    dofmap, facet_map = space.dofmap, mesh.topology.index_map(dimension - 1)
+    blocks = dofmap.index_map.local_to_global(dofmap.list[sides[:, 0]].ravel())
+    width = dofmap.list.shape[1] * dofmap.bs
+    columns = (dofmap.bs * blocks[:, None] + np.arange(dofmap.bs)).reshape(-1, width)
+
+    mesh.topology.create_entity_permutations()  # so that both sides have the same order of points
+    height = len(weights) * int(np.prod(u.ufl_shape))  # the rows of one facet
+    values = fem.Expression(u, points).eval(mesh, sides).reshape(len(sides), height, width)
+    values *= factors[:, None, None] * np.sqrt(weights).repeat(height // len(weights))[:, None]
+    side, row, column = np.nonzero(values)
+    places = height * facet_map.local_to_global(facets)[side] + row, columns[side, column]
+    sizes = height * facet_map.size_local, dofmap.bs * dofmap.index_map.size_local
+    B = petsc().Mat().create(mesh.comm)
+    B.setSizes([(size, None) for size in sizes])
+    B.setType("aij")
+    B.setPreallocationCOO(*(indices.astype(petsc().IntType) for indices in places))
+    B.setValuesCOO(values[side, row, column])
+    K = B.transposeMatMult(B)
+    B.destroy()
+    return DistributedMatrix(K)
+
+
+def _sides(mesh: Any, measures: list[ufl.Measure]) -> tuple[Indices, Indices, Array]:
+    """This rank's sides of the facets that have cells of the measures on both sides.
+
+    For each: the cell and the facet's number in it, the facet, and ±1 / sqrt(distance). The
+    distance is the mean of the two cells' diameters over sqrt(dimension), as between two cubes.
+    """
+    topology, dimension = mesh.topology, mesh.topology.dim
+    topology.create_entities(dimension - 1)
+    topology.create_connectivity(dimension, dimension - 1)
+    cell_map, constants = topology.index_map(dimension), fem.functionspace(mesh, ("DG", 0))
+    volumes = Term(sum(ufl.TestFunction(constants) * dx for dx in measures)).vector(constants)
+    cells = np.flatnonzero(volumes[constants.dofmap.list[: cell_map.size_local, 0]]).astype("i4")
+    count = mesh.ufl_cell().num_facets
+    facets = topology.connectivity(dimension, dimension - 1).array.reshape(-1, count)[cells]
+
+    def both_sides(values: Array) -> Array:
+        total = la.vector(topology.index_map(dimension - 1))
+        np.add.at(total.array, facets, values[:, None])
+        total.scatter_reverse(la.InsertMode.add)
+        total.scatter_forward()
+        return np.array(total.array[facets])
+
+    numbers = cell_map.local_to_global(cells)
+    signs = np.sign(2 * numbers[:, None] - both_sides(numbers))
+    distances = both_sides(mesh.h(dimension, cells)) / 2 / np.sqrt(dimension)
+    is_inner = both_sides(np.ones(len(cells))) == 2
+    which, local = np.nonzero(is_inner)
+    sides = np.column_stack([cells[which], local]).astype(np.int32)
+    return sides, facets[is_inner], (signs / np.sqrt(distances))[is_inner]
