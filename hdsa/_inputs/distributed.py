@@ -9,12 +9,39 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._runtime.collective import is_petsc
-from .._runtime.types import Array, Mask, Matrix
+from .._runtime.collective import is_petsc, lasting_comm
+from .._runtime.types import Array, Communicator, Mask, Matrix
+
+# PETSc works on its own duplicate of a communicator. An empty vector on each shows which.
+_anchors: dict[int, Any] = {}
 
 
 def petsc() -> Any:
     return import_module("petsc4py.PETSc")
+
+
+def free_dropped(comm: Communicator) -> None:
+    """The ranks drop an object at different times, so PETSc frees it only in a collective call."""
+    petsc().garbage_cleanup(comm)
+
+
+def _moved(mat: Any, comm: Communicator) -> Any:
+    """The matrix on this lasting communicator. One that was elsewhere is destroyed.
+
+    Once a mesh is gone, a matrix on its communicator can neither be used nor freed.
+    """
+    if comm.py2f() not in _anchors:
+        _anchors[comm.py2f()] = petsc().Vec().create(comm)
+    if mat.comm.fortran == _anchors[comm.py2f()].comm.fortran or not _has_entries(mat):
+        return mat
+    sizes, blocks = mat.getSizes(), mat.getBlockSizes()
+    copy = petsc().Mat().createAIJ(sizes, blocks, csr=mat.getValuesCSR(), comm=comm)
+    mat.destroy()
+    return copy
+
+
+def _has_entries(mat: Any) -> bool:
+    return bool(mat.getType().endswith(("aij", "dense")))
 
 
 def by_columns(operation: Callable[[Any, Any], None], X: Array, given: Any, result: Any) -> Array:
@@ -31,8 +58,9 @@ def by_columns(operation: Callable[[Any, Any], None], X: Array, given: Any, resu
 
 
 class DistributedMatrix:
-    """A matrix with rows distributed over MPI ranks. It owns the PETSc `mat` and never changes it.
+    """A matrix with rows distributed over MPI ranks. It never changes.
 
+    It takes over the PETSc `mat`, which it may destroy: `from_petsc` is for one that others keep.
     `shape` counts this rank's rows and columns, and products act on this rank's rows of a block.
     """
 
@@ -40,9 +68,9 @@ class DistributedMatrix:
     ndim = 2
 
     def __init__(self, mat: Any, ksp: Any = None, is_transposed: bool = False) -> None:
-        self.mat, self.ksp, self.is_transposed = mat, ksp, is_transposed
-        self.shape = mat.getLocalSize()[:: -1 if is_transposed else 1]
-        self.row_comm = mat.comm.tompi4py()
+        self.row_comm = lasting_comm(mat)
+        self.mat, self.ksp, self.is_transposed = _moved(mat, self.row_comm), ksp, is_transposed
+        self.shape = self.mat.getLocalSize()[:: -1 if is_transposed else 1]
 
     @classmethod
     def zeros(cls, shape: tuple[int, int], comm: Any) -> "DistributedMatrix":
@@ -60,8 +88,7 @@ class DistributedMatrix:
         return by_columns(self.mat.mult, X, *self.mat.createVecs())
 
     def _copy(self) -> Any:
-        # The ranks drop a matrix at different times, so PETSc frees it only in a collective call.
-        petsc().garbage_cleanup(self.mat.comm)
+        free_dropped(self.row_comm)
         return self.mat.copy().transpose() if self.is_transposed else self.mat.copy()
 
     def __add__(self, other: "DistributedMatrix") -> "DistributedMatrix":
@@ -119,14 +146,20 @@ class DistributedMatrix:
         mat.setDiagonal(diagonal, addv=True)
         return DistributedMatrix(mat)
 
-    def part(self, rows: Mask, columns: Mask) -> "DistributedMatrix":
-        def index_set(mask: Mask, owned: tuple[int, int]) -> Any:
-            indices = (owned[0] + np.flatnonzero(mask)).astype(petsc().IntType)
-            return petsc().IS().createGeneral(indices, self.mat.comm)
+    def own_rows(self) -> Matrix:
+        """This rank's rows, with the columns of all ranks, as a SciPy matrix."""
+        mat = self._copy() if self.is_transposed else self.mat
+        return sp.csr_array(mat.getValuesCSR()[::-1], (self.shape[0], mat.getSize()[1]))
 
-        kept_rows = index_set(rows, self.mat.getOwnershipRange())
-        kept_columns = index_set(columns, self.mat.getOwnershipRangeColumn())
-        return DistributedMatrix(self.mat.createSubMatrix(kept_rows, kept_columns))
+    def index_set(self, mask: Mask, of_columns: bool = False) -> Any:
+        """The global numbers of the rows or columns that a mask selects, as a PETSc `IS`."""
+        owned = self.mat.getOwnershipRangeColumn() if of_columns else self.mat.getOwnershipRange()
+        indices = (owned[0] + np.flatnonzero(mask)).astype(petsc().IntType)
+        return petsc().IS().createGeneral(indices, self.mat.comm)
+
+    def part(self, rows: Mask, columns: Mask) -> "DistributedMatrix":
+        kept = self.index_set(rows), self.index_set(columns, of_columns=True)
+        return DistributedMatrix(self.mat.createSubMatrix(*kept))
 
 
 def from_petsc(value: Any) -> Any:
@@ -135,7 +168,7 @@ def from_petsc(value: Any) -> Any:
     mat = value if ksp is None else ksp.getOperators()[0]
     if not is_petsc(mat, "Mat"):
         return value
-    if mat.getType().endswith(("aij", "dense")):
+    if _has_entries(mat):
         return DistributedMatrix(mat.convert("aij", petsc().Mat()), ksp)
     A = DistributedMatrix(mat)
     return SimpleNamespace(shape=A.shape, matvec=A.__matmul__, rmatvec=A.T.__matmul__)

@@ -15,11 +15,10 @@ from .._runtime.threads import split
 from .._runtime.types import Array, Indices, Matrix, Product
 from . import multifrontal, stepwise, superlu
 from .factor_cache import FactorCache
-from .petsc import DistributedLU
+from .petsc import REFINEMENTS, DistributedLU
 from .scaling import curtis_reid_scaling, power_of_two
 
 GOOD = ACCURACY / 100  # a relative error of a solve that is not worth refining
-REFINEMENTS = 3
 NULL = 1e-12  # of its terms, in every row: what rounding leaves of A x for a null vector x
 ASSEMBLY_NOISE = 100 * EPS  # of an entry that is a sum over elements
 
@@ -217,10 +216,15 @@ class LU:
 _in_use: FactorCache[LU] = FactorCache()
 
 
-def shared_lu(matrix: Matrix, name: str, petsc_options: dict[str, object] | None = None) -> LU:
+def shared_lu(
+    matrix: Matrix,
+    name: str,
+    petsc_options: dict[str, object] | None = None,
+    fields: Indices | None = None,
+) -> LU:
     """The factors of a matrix: those of an equal one, if any are still in use."""
     if isinstance(matrix, DistributedMatrix):
-        return cast(LU, DistributedLU(matrix, name, petsc_options))
+        return cast(LU, DistributedLU(matrix, name, petsc_options, fields))
     return _in_use.factors(matrix, lambda A: LU(A, name))
 
 

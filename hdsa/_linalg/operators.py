@@ -263,9 +263,10 @@ def definite(
         return DefiniteMatrix(matrix, name, solves)
     if is_petsc(value, "KSP"):  # a solver for a matrix-free operator
         ksp: Matrix = value
-        size = ksp.getOperators()[0].getLocalSize()[0] if size is None else size
-        solver = Inverse(lambda b: petsc.solve(ksp, b, name))
-        return definite(solver, name, size, solves, scaling)
+        A = DistributedMatrix(ksp.getOperators()[0])
+        checks.require_shape(A.shape, name, shape)
+        solver = Inverse(petsc.users_solver(ksp, A, name, is_shell=True))
+        return definite(solver, name, A.shape[0], solves, scaling)
     value = from_petsc(value)
     if shape is None:
         shape = (cast(Shaped, value).shape[0],) * 2

@@ -1,14 +1,31 @@
 """PETSc's solvers, for matrices whose rows are distributed over MPI ranks."""
 
-from functools import cached_property
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
-from .._inputs.distributed import DistributedMatrix, by_columns, petsc
-from .._runtime import rows
-from .._runtime.errors import HOPELESS, ConvergenceError, NotDefiniteError, SingularError
-from .._runtime.types import Array
+import numpy as np
 
+from .._inputs.distributed import DistributedMatrix, by_columns, free_dropped, petsc
+from .._runtime import rows
+from .._runtime.collective import collective
+from .._runtime.errors import (
+    ACCURACY,
+    HOPELESS,
+    ConvergenceError,
+    NotDefiniteError,
+    SingularError,
+    warn,
+    warn_if_inaccurate,
+)
+from .._runtime.types import Array, Indices, Mask, Product
+from . import fieldsplit
+from .scaling import estimated_scaling
+
+REFINEMENTS = 3  # of a solve, at most
 SYMMETRIC = 1e-13  # the asymmetry that counts as rounding, relative to a row's terms
 FACTORIZABLE = 1e6  # entries of a definite matrix; with more, multigrid is cheaper
 NEGATIVE_PIVOTS = 12  # the index of their count in MUMPS's INFOG array
@@ -48,10 +65,95 @@ def solve(ksp: Any, B: Array, name: str, transposed: bool = False) -> Array:
     return by_columns(solve_one, B, *ksp.getOperators()[0].createVecs())
 
 
-def _solver(A: DistributedMatrix, options: dict[str, Any]) -> Any:
-    ksp, prefix = petsc().KSP().create(A.mat.comm), next(_prefixes)
+class VerifiedSolver:
+    """A KSP that has found a known solution. Its own report of convergence proves nothing.
+
+    If it is inaccurate, its solves are refined. If that does not help, it is refused.
+
+    Parameters
+    ----------
+    A : DistributedMatrix
+        The matrix to solve with. If that is a view `.T`, the KSP is applied transposed.
+    magnitudes : function, optional
+        The product with the absolute values of A, or an estimate if A has no entries.
+
+    Attributes
+    ----------
+    residual, error : float
+        The backward and the forward error of a solve, relative to the terms of the equations.
+    """
+
+    def __init__(
+        self, ksp: Any, A: DistributedMatrix, name: str, magnitudes: Product | None = None
+    ) -> None:
+        self.ksp, self.matrix, self.name, self.refinements = ksp, A, name, 0
+        self._magnitudes = magnitudes or abs(A).__matmul__
+        self.residual, self.error = self._test()
+        while self.error > ACCURACY and self.refinements < REFINEMENTS:
+            self.refinements += 1
+            residual, error = self._test()
+            if not error < self.error / 10:
+                self.refinements -= 1
+                break
+            self.residual, self.error = residual, error
+        if self.residual > ACCURACY:
+            raise (ConvergenceError if self.error < HOPELESS else SingularError)(
+                f"PETSc's solver for {name} (ksp_type {ksp.getType()}, pc_type "
+                f"{ksp.getPC().getType()}) reports success, but misses a known solution by "
+                f"{self.error:.0e}, relatively. Unless the matrix is singular, take a direct "
+                "solver, or a Krylov method that suits the matrix, with a smaller ksp_rtol."
+            )
+        if not self.error < HOPELESS:
+            raise SingularError(
+                f"PETSc's solve leaves no digit, since {name} is singular or nearly so. Is a "
+                "boundary condition missing, or a constant such as the pressure's left free?"
+            )
+
+    def __call__(self, B: Array) -> Array:
+        X = solve(self.ksp, B, self.name, self.matrix.is_transposed)
+        for _ in range(self.refinements):
+            X += solve(self.ksp, B - self.matrix @ X, self.name, self.matrix.is_transposed)
+        return X
+
+    @np.errstate(all="ignore")
+    def _test(self) -> tuple[float, float]:
+        noise = rows.signed_probes(self.matrix.shape[0])
+        terms = self._magnitudes(abs(noise))
+
+        def norm(b: Array) -> float:  # with all equations in like units
+            return rows.norm(b / np.where(terms > 0, terms, 1))
+
+        # If A is singular, a solve with noise gives a null vector x, which A x cannot recover.
+        x = self(terms * noise)
+        Ax, size = self.matrix @ x, norm(self._magnitudes(abs(x)))
+        if not norm(Ax) > 100 * rows.EPS * size:
+            return 0, np.inf
+        residual = norm(Ax - terms * noise) / size
+        return residual, max(norm(self._magnitudes(abs(self(Ax) - x))) / size, residual)
+
+
+@collective
+def users_solver(ksp: Any, A: DistributedMatrix, name: str, is_shell: bool = False) -> Product:
+    """The solve of the user's KSP with its definite matrix, once that has passed the test."""
+    if is_shell:
+        scaling = estimated_scaling(A.__matmul__, np.ones((A.shape[0], 1)))
+    solver = VerifiedSolver(ksp, A, name, (lambda X: X / scaling**2) if is_shell else None)
+    warn_if_inaccurate(solver.error, f"A solve with {name}", "Is its KSP's ksp_rtol too large?")
+    return solver
+
+
+@contextmanager
+def _configured(
+    A: DistributedMatrix,
+    defaults: dict[str, Any],
+    given: dict[str, Any],
+    splits: dict[str, Mask] | None = None,
+) -> Iterator[Any]:
+    """A new KSP. Its options last as long as the context: inner solvers read theirs when used."""
+    free_dropped(A.row_comm)
+    ksp, prefix, options = petsc().KSP().create(A.mat.comm), next(_prefixes), defaults | given
     if options.get("pc_type") == "hypre" and not any("hypre" in key for key in options):
-        options = options | HYPRE
+        options |= HYPRE
     ksp.setOperators(A.mat)
     ksp.setOptionsPrefix(prefix)
     database = petsc().Options(prefix)
@@ -59,74 +161,114 @@ def _solver(A: DistributedMatrix, options: dict[str, Any]) -> Any:
         database[key] = value
     try:
         ksp.setFromOptions()
+        ksp.setErrorIfNotConverged(False)  # `solve` raises an error that a line search knows
+        if splits:
+            fieldsplit.set_splits(ksp, A, splits, options)
         ksp.setUp()
         ksp.getPC().setUpOnBlocks()
+        yield ksp
     except petsc().Error as error:
-        raise ValueError(f"PETSc refuses the petsc_options {options}: {error}") from error
+        raise ValueError(f"PETSc refuses the petsc_options {given or options}: {error}") from error
+    except ConvergenceError as error:
+        if unused := _unused(database, given, A):
+            error.add_note(f"PETSc had not read the petsc_options {unused}. Is one misspelled?")
+        raise
+    else:
+        if unused := _unused(database, given, A):
+            warn(
+                f"PETSc has ignored the petsc_options {unused}: they are misspelled, or do not "
+                f"apply to ksp_type {ksp.getType()} with pc_type {ksp.getPC().getType()}.",
+                UserWarning,
+            )
     finally:
         for key in options:
             del database[key]
-    return ksp
+
+
+def _unused(database: Any, keys: Iterable[str], A: DistributedMatrix) -> list[str]:
+    """The options that no rank has read. Those that group fields are read by `fieldsplit`."""
+    keys = [key for key in keys if not re.fullmatch(r"pc_fieldsplit_\d+_fields", key)]
+    readers = A.row_comm.allreduce(
+        np.array([database.used(database.prefix + key) for key in keys], int)
+    )
+    return [key for key, number in zip(keys, readers, strict=True) if not number]
 
 
 class DistributedLU:
-    """The counterpart of `LU` for a distributed matrix: MUMPS, or the solver in `options`."""
+    """The counterpart of `LU` for a distributed matrix: MUMPS, or the solver in `options`.
+
+    `fields` has the field of each unknown, for a field-split preconditioner.
+    """
 
     calls_user = is_stepwise = False
 
     def __init__(
-        self, A: DistributedMatrix, name: str, options: dict[str, Any] | None = None
+        self,
+        A: DistributedMatrix,
+        name: str,
+        options: dict[str, Any] | None = None,
+        fields: Indices | None = None,
     ) -> None:
         self.matrix, self.magnitudes, self.name = A, abs(A), name[0].lower() + name[1:]
-        options = options or {}
-        is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
-        self.options = TIGHT | (MUMPS if is_direct else {}) | options
-        self.ksp = _solver(A, self.options)
+        self.row_comm = A.row_comm
+        self.options = {key.lstrip("-"): value for key, value in (options or {}).items()}
+        self._is_direct = self.options.get("pc_type", "lu") in ("lu", "cholesky")
+        self._splits = fieldsplit.splits(self.options, fields)
+        if self._splits:
+            self.name += f" (its fields in the splits {', '.join(self._splits)})"
+        self._solver = self._verified(A, self.name)
+        self.error = self._solver.error
         x = rows.signed_probes(A.shape[0])
         terms = self.magnitudes @ abs(x)
         self.is_symmetric = rows.largest_ratio(abs(A @ x - A.T @ x), terms) <= SYMMETRIC
-        # If A is singular, a solve with noise gives a null vector x, which A x cannot recover.
-        x = self.solve(terms * x)
-        Ax, size = A @ x, rows.norm(self.magnitudes @ abs(x))
-        self.error = rows.norm(self.magnitudes @ abs(self.solve(Ax) - x)) / size
-        if not (self.error < HOPELESS and rows.norm(Ax) > 100 * rows.EPS * size):
-            raise SingularError(
-                f"{name} is singular, or its solver leaves no digit. Is a boundary condition "
-                "missing, or a constant such as the pressure's left free?"
-            )
+
+    def _verified(self, A: DistributedMatrix, name: str) -> VerifiedSolver:
+        defaults = TIGHT | (MUMPS if self._is_direct else {})
+        with _configured(A, defaults, self.options, self._splits) as ksp:
+            return VerifiedSolver(ksp, A, name)
 
     @cached_property
-    def _transposed(self) -> Any:
-        """A solver for the transpose, since few preconditioners can be applied transposed."""
-        return _solver(DistributedMatrix(self.matrix.mat.copy().transpose()), self.options)
+    @collective
+    def _transposed(self) -> VerifiedSolver:
+        """The same factors if they pass the test, and otherwise a solver of the transposed matrix.
+
+        Few preconditioners can be applied transposed, and SuperLU_DIST may only pretend to be.
+        """
+        name = f"the transpose of {self.name}"
+        if self._is_direct and self._solver.ksp.getType() == "preonly":
+            with suppress(ConvergenceError, petsc().Error):
+                A = self.matrix.T
+                solver = VerifiedSolver(self._solver.ksp, A, name, self.magnitudes.T.__matmul__)
+                is_as_good = solver.residual <= max(100 * self._solver.residual, SYMMETRIC)
+                if is_as_good and solver.refinements <= self._solver.refinements:
+                    return solver
+        return self._verified(DistributedMatrix(self.matrix.mat.copy().transpose()), name)
 
     def solve(self, B: Array, trans: str = "N") -> Array:
-        if trans == "N" or self.is_symmetric:
-            return solve(self.ksp, B, self.name)
-        if self.options.get("ksp_type") == "preonly":
-            return solve(self.ksp, B, self.name, transposed=True)
-        return solve(self._transposed, B, self.name)
+        solver = self._solver if trans == "N" or self.is_symmetric else self._transposed
+        self.error = max(self.error, solver.error)
+        return solver(B)
 
 
 class DistributedCholesky:
     """Solves with a definite matrix by the user's KSP, or else by MUMPS or multigrid CG."""
 
-    def __init__(self, A: DistributedMatrix, name: str) -> None:
-        self.matrix, self.name, self.ksp = A, name, A.ksp
-        if self.ksp is not None:
-            return
-        has = petsc().Sys.hasExternalPackage
-        if A.count_nonzero() > FACTORIZABLE or not has("mumps"):
-            multigrid = "hypre" if has("hypre") else "gamg"
-            self.ksp = _solver(A, TIGHT | {"ksp_type": "cg", "pc_type": multigrid})
-            return
-        self.ksp = _solver(A, MUMPS | {"pc_type": "cholesky", "mat_mumps_icntl_13": 1})
-        factors = self.ksp.getPC()
-        if factors.getFailedReason() or factors.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS):
-            raise NotDefiniteError(name)
+    solve: Product
 
-    def solve(self, B: Array) -> Array:
-        return solve(self.ksp, B, self.name)
+    def __init__(self, A: DistributedMatrix, name: str) -> None:
+        self.matrix, has = A, petsc().Sys.hasExternalPackage
+        if A.ksp is not None:
+            self.solve = users_solver(A.ksp, A, name)
+            return
+        is_direct = A.count_nonzero() <= FACTORIZABLE and has("mumps")
+        direct = MUMPS | {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}
+        multigrid = TIGHT | {"ksp_type": "cg", "pc_type": "hypre" if has("hypre") else "gamg"}
+        with _configured(A, direct if is_direct else multigrid, {}) as ksp:
+            self.solve, pc = partial(solve, ksp, name=name), ksp.getPC()
+        if is_direct and (
+            pc.getFailedReason() or pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS)
+        ):
+            raise NotDefiniteError(name)
 
     def root(self, X: Array) -> None:
         return None

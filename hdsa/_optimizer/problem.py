@@ -51,7 +51,8 @@ class Problem(ABC):
         Distinct numbers near 1 that stay with their unknowns however a mesh is partitioned. With
         them, the prior does not depend on the number of MPI ranks.
     petsc_options : dict, optional
-        The options for solves with c_u, if that is a PETSc matrix.
+        The options for solves with c_u, if that is a PETSc matrix. A field split follows
+        `state_fields`.
     """
 
     control_mass: Matrix
@@ -220,7 +221,8 @@ class CheckedProblem:
             or not isinstance(c_u, DistributedMatrix)
             or not are_equal(last.matrix, c_u)
         ):
-            last = shared_lu(c_u, JACOBIAN, self.layout.petsc_options)
+            options = self.layout.petsc_options
+            last = shared_lu(c_u, JACOBIAN, options, self.layout.fields if options else None)
         self._factors = last
         return last
 

@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from .types import Array, Communicator
 
@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 _current: ContextVar[Communicator] = ContextVar("row_comm", default=None)
 _is_local: ContextVar[bool] = ContextVar("is_local", default=False)  # within `agreed`
 _comm_of_array: dict[int, Communicator] = {}  # by the identity of an array
+_lasting: list[Communicator] = []  # one for each other group of ranks than all or one
 
 
 def row_comm() -> Communicator:
@@ -40,12 +41,22 @@ def is_petsc(value: object, kind: str = "Object") -> bool:
     return petsc is not None and isinstance(value, getattr(petsc, kind))
 
 
+def lasting_comm(petsc_object: Any) -> Communicator:
+    """A communicator of the object's ranks that is never freed. Its own goes with its mesh."""
+    comm, MPI = petsc_object.comm.tompi4py(), sys.modules["mpi4py.MPI"]
+    for known in MPI.COMM_WORLD, MPI.COMM_SELF, *_lasting:
+        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
 def comm_of(values: Iterable[object]) -> Communicator:
     """The communicator of the first value that has one."""
     for value in values:
         value = getattr(value, "operator", value) if type(value).__name__ == "Inverse" else value
         if is_petsc(value):
-            return value.comm.tompi4py()  # type: ignore[attr-defined]
+            return lasting_comm(value)
         if (comm := getattr(value, "row_comm", _comm_of_array.get(id(value)))) is not None:
             return comm
     return None
