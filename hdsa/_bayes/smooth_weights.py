@@ -200,7 +200,10 @@ def _reaches(reach: Numbers | None, z: Array, M_z: Definite) -> Array:
             )
     reaches = checks.vector(reach, "reach")
     if rows.some(len(reaches) not in (1, len(z))):
-        raise ValueError(f"reach has length {len(reaches)}. Pass one number, or {len(z)}.")
+        raise ValueError(
+            f"reach has length {len(reaches)}. Pass one number, or {len(z)}. Under MPI, each rank "
+            "passes one number, or one for each of its own controls."
+        )
     checks.positive(rows.smallest(reaches), "reach")
     return np.broadcast_to(reaches, len(z)).copy()
 

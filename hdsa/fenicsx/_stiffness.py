@@ -65,10 +65,10 @@ def _jumps(
     to B. So no ghost cells are needed, as they would be for `ufl.dS`.
     """
     mesh, dimension = space.mesh, space.mesh.topology.dim
-    sides, facets, factors = _sides(mesh, measures)
     shape, *others = set(basix.cell.subentity_types(mesh.basix_cell())[dimension - 1])
     if others:
-        raise ValueError("A field that jumps cannot be smoothed on prisms or pyramids.")
+        raise ValueError("On prisms or pyramids, only continuous Lagrange fields can be smoothed.")
+    sides, facets, factors = _sides(mesh, measures)
     points, weights = np.zeros((1, 0)), np.ones(1)
     if dimension > 1:
         points, weights = basix.make_quadrature(shape, 2 * degree)

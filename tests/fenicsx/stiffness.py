@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
@@ -98,14 +98,16 @@ def test_a_control_on_tagged_cells_pays_nothing_at_their_rim(edge, expected):
     assert_allclose(energy(problem.control_stiffness, problem.values(z)), expected, atol=1e-10)
 
 
-def test_a_jump_along_a_curved_facet_costs_its_length():
+@pytest.mark.parametrize("owners", [[0, 0], [0, WORLD.size - 1]])
+def test_a_jump_along_a_curved_facet_costs_its_length(owners):
     """Two cells of diameter sqrt(2) meet in the parabola x = 1 + y (1 - y). A rank may be idle."""
     points = np.array([[x / 2, y / 2] for x in range(5) for y in range(3)])
     points[7, 0] += 0.25
     cells = np.array([0, 6, 2, 8, 3, 1, 7, 5, 4]) + np.array([[0], [6]])
     element = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,)))
     share = slice(None if WORLD.rank == 0 else 0)
-    domain = mesh.create_mesh(WORLD, cells[share], element, points[share])
+    ranks = graph.adjacencylist(np.array(owners, np.int32)[share, None])._cpp_object
+    domain = mesh.create_mesh(WORLD, cells[share], element, points[share], lambda *_: ranks)
     u = fem.Function(V := fem.functionspace(domain, ("DG", 3)))
     for dofs, cell in zip(V.dofmap.list, domain.topology.original_cell_index, strict=True):
         u.x.array[dofs] = cell
@@ -141,3 +143,9 @@ def test_a_control_that_jumps_between_facets_gets_a_warning():
     problem = screened(domain, lambda v: z * v * ufl.ds, z, z**2 * ufl.ds)
     with pytest.warns(UserWarning, match="cannot smooth"):
         assert problem.control_stiffness.norm() == 0
+
+
+def test_jumps_between_prisms_are_refused():
+    V = fem.functionspace(box("prism", 2), ("DG", 0))
+    with pytest.raises(ValueError, match="prisms"):
+        stiffness(V, everywhere(V))
