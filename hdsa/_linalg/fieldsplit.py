@@ -20,7 +20,7 @@ def splits(options: dict[str, Any], fields: Indices | None) -> dict[str, Mask]:
     """
     if options.get("pc_type") != "fieldsplit" or fields is None or OWN_SPLITS & set(options):
         return {}
-    count = int(rows.largest(fields)) + 1
+    count = int(rows.largest(fields.astype(float))) + 1
     groups: list[list[int]] = []
     while (group := options.get(f"pc_fieldsplit_{len(groups)}_fields")) is not None:
         groups.append([int(number) for number in re.findall(r"\d+", str(group))])
