@@ -14,7 +14,8 @@ from .._runtime.collective import agreed
 
 def write(given: str | PathLike[str], named: dict[str, list[fem.Function]]) -> Path:
     """Each name has the blocks of a state or a control. Their fields are numbered if several."""
-    path, fields = agreed(_writable)(given), {}
+    path = agreed(_writable)(given)
+    fields: dict[str, fem.Function] = {}
     for name, blocks in named.items():
         parts = [part for block in blocks for part in _parts(block)]
         fields |= {name + f"[{i}]" * (len(parts) > 1): part for i, part in enumerate(parts)}
