@@ -26,6 +26,13 @@ def stiffness(space: fem.FunctionSpace, support: Support) -> DistributedMatrix |
         element = field.ufl_element()
         if element.is_real or not measures:
             continue
+        if element.is_quadrature:
+            warn(
+                "A field in a quadrature element has no gradient, so no length can smooth it and "
+                "the risk follows the mesh. Use a Lagrange element.",
+                UserWarning,
+            )
+            continue
         form += sum(_slopes(u, v, measure) for measure in measures)
         if not _can_jump(element):
             continue
