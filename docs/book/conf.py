@@ -77,7 +77,7 @@ myst_heading_anchors = 4
 
 default_role = "code"
 smartquotes = False  # a prime is no quotation mark
-autodoc_mock_imports = ["dolfinx", "ufl"]  # they come from conda-forge alone
+autodoc_mock_imports = ["basix", "dolfinx", "ffcx", "ufl"]  # they come from conda-forge alone
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the shapes, which say more
 napoleon_custom_sections = [("Attributes", "params_style")]  # it allows several names in a line

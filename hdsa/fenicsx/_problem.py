@@ -27,7 +27,7 @@ from ._stiffness import stiffness
 from ._structure import free_constants, support
 from ._write import write
 
-Functions: TypeAlias = fem.Function | Sequence[fem.Function]
+Functions: TypeAlias = Any  # a dolfinx.fem.Function, or a list of them
 ELSEWHERE = "must be a Function for each block, in a list if there are several, on the spaces"
 
 
@@ -67,7 +67,7 @@ class UFLProblem(Problem):
 
     def __init__(
         self,
-        equation: ufl.Form | Sequence[ufl.Form],
+        equation: "ufl.Form | Sequence[ufl.Form]",
         objective: ufl.Form,
         state: Functions,
         control: Functions,
