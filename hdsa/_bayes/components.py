@@ -7,11 +7,14 @@ from .._inputs import checks
 from .._linalg.operators import DefiniteMatrix
 from .._linalg.subspace import restricted
 from .._runtime import rows
+from .._runtime.accuracy import relaxed
 from .._runtime.collective import require_same
 from .._runtime.types import Array, Indices, Numbers, Product
 
 SCRAMBLING = 1e7, 1e8  # frequencies that tell keys apart, and yet overlook their rounding
 PROBES = 40  # for each half of a trace; enough for a root mean square to about half a per cent
+ROUGH = 1e-4  # the residual of a solve for that trace; far below the error of sampling
+COLUMNS = 8
 
 
 class Components:
@@ -77,25 +80,32 @@ class Components:
         """
 
         def product(X: Array) -> Array:
-            return covariance(mass.apply(X))
+            with relaxed(ROUGH):
+                return covariance(mass.apply(X))
 
         if keys is None:
-            noise, signs = rows.local_rng(rng).choice([-1.0, 1.0], (2, len(self.labels), PROBES))
+            signs = rows.local_rng(rng).choice([-1.0, 1.0], (2, len(self.labels), PROBES))
         else:
             frequencies = rng.uniform(*SCRAMBLING, (2, 1, PROBES))
-            noise, signs = np.sign(
-                np.cos(frequencies * keys[:, None]) * (keys + (keys == 0))[:, None]
-            )
-        smooth = product(mass.scaling * noise)
-        right, left = mass.scaling * signs, signs / mass.scaling
-        Q = np.zeros(smooth.shape)
-        for part in (self.labels == label for label in range(self.count)):
-            q, Mq, _ = cholqr(smooth[part], restricted(mass, part))
-            Q[part, : q.shape[1]] = q
-            right[part] -= q @ rows.inner(Mq, right[part])
-            left[part] -= Mq @ rows.inner(q, left[part])
-        exact, rest = mass.apply(Q) * product(Q), left * product(right)
-        return self.sums(exact.sum(axis=1) + rest.mean(axis=1))
+            signs = np.sign(np.cos(frequencies * keys[:, None]) * (keys + (keys == 0))[:, None])
+        # Bytes and a few columns at a time, or this would take more memory than the modes do.
+        signs, chunks = signs.astype(np.int8), np.split(np.arange(PROBES), PROBES // COLUMNS)
+        Q = np.hstack([product(mass.scaling * signs[0][:, chunk]) for chunk in chunks])
+        MQ, parts = np.zeros(Q.shape), [self.labels == label for label in range(self.count)]
+        for part in parts:
+            q, Mq, _ = cholqr(Q[part], restricted(mass, part))
+            Q[part] = 0
+            Q[part, : q.shape[1]], MQ[part, : q.shape[1]] = q, Mq
+        del q, Mq
+        diagonal = np.zeros(len(Q))
+        for chunk in chunks:
+            right, left = mass.scaling * signs[1][:, chunk], signs[1][:, chunk] / mass.scaling
+            for part in parts:
+                right[part] -= Q[part] @ rows.inner(MQ[part], right[part])
+                left[part] -= MQ[part] @ rows.inner(Q[part], left[part])
+            exact = mass.apply(Q[:, chunk]) * product(Q[:, chunk])
+            diagonal += np.sum(exact + left * product(right) / PROBES, axis=1)
+        return self.sums(diagonal)
 
 
 def sums(labels: Indices, values: Array) -> Array:

@@ -10,6 +10,7 @@ from .._modes import Modes
 from .._optimizer.optimum import Optimum
 from .._randomized import as_modes, triplets
 from .._runtime import memory
+from .._runtime.accuracy import relaxed
 from .._runtime.collective import collective
 from .._runtime.errors import ConvergenceError
 from .._runtime.pool import WorkerPool
@@ -26,6 +27,7 @@ SPARE = 1  # columns beyond the rank; with none, a value may hide behind one tha
 CONFIRMED = 1e-6  # a mismatch of this share of tol cannot change a residual's verdict
 PROGRESS = 0.9  # an iteration that leaves more of the residual than this has stalled
 STALLS = 4  # in a row, since a residual grows while a missing direction comes in
+INNER = 1e-2  # of tol: the residual of inner iterative solves while the basis is built
 RESOLVED = 1e-8  # share of sigma_1 below which squares cannot tell two values apart
 
 Found = tuple[Array, Array, Array, Array, Array]  # sigma, w, theta, F'^T M_z w, the residuals
@@ -138,9 +140,11 @@ def _by_lanczos(
 def _by_davidson(
     form: SharedForm, rank: int, block: int, tol: float, rng: np.random.Generator, report: Report
 ) -> Found:
-    search, aim, best = davidson.Davidson(form, rank, block, rng), tol, np.inf
-    while True:
+    # Inner solves may be rough at first, since the certificate takes new and accurate ones.
+    with relaxed(INNER * tol):
+        search, aim, best = davidson.Davidson(form, rank, block, rng), tol, np.inf
         search.converge(aim, report)
+    while True:
         sigma, W, theta, duals, residuals = found = search.certified(tol)
         if residuals.max() <= tol:
             return found
@@ -149,6 +153,7 @@ def _by_davidson(
         if best < np.inf:  # not the estimates were at fault, but noise in the stored products
             search.refresh()
         best, aim = residuals.max(), max(aim * tol / residuals.max(), aim / 30)
+        search.converge(aim, report)
     sigma, W, theta, duals, _ = _polished(form, (sigma, W, theta, duals, form.forward(theta)), tol)
     # Solves that build on earlier products repeat their noise, and so hide it.
     return sigma, W, theta, duals, search.new_residuals(sigma, W, theta)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from .._runtime import rows
+from .._runtime.accuracy import tolerance
 from .._runtime.errors import ConvergenceError, NotDefiniteError
 from .._runtime.rows import EPS, column_dots, column_norms
 from .._runtime.types import Array, Product
@@ -82,7 +83,9 @@ def solve(
     apply: Product, B: Array, name: str, scaling: Array, precondition: Product | None = None
 ) -> Array:
     """A^-1 B to a relative residual of TOLERANCE, or an error."""
-    X, outcome = conjugate_gradients(apply, B, precondition, scaling, TOLERANCE, max_steps(len(B)))
+    X, outcome = conjugate_gradients(
+        apply, B, precondition, scaling, tolerance(TOLERANCE), max_steps(len(B))
+    )
     require_converged(outcome, name, len(B))
     return X
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._inputs.distributed import DistributedMatrix, by_columns, free_dropped, petsc
 from .._runtime import rows
+from .._runtime.accuracy import relaxed, tolerance
 from .._runtime.collective import collective
 from .._runtime.errors import (
     ACCURACY,
@@ -45,11 +46,15 @@ HYPRE = {  # BoomerAMG's defaults are for two dimensions, and six times slower i
     "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
     "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
 }
+RELAXABLE = "hdsa_relaxable"  # marks a KSP whose tolerance is ours to choose
 _prefixes = (f"hdsa{number}_" for number in count())
 
 
 def solve(ksp: Any, B: Array, name: str, transposed: bool = False) -> Array:
     """A solve for each column. PETSc itself would carry on after one that has failed."""
+
+    if ksp.getAttr(RELAXABLE):
+        ksp.setTolerances(rtol=tolerance(TIGHT["ksp_rtol"]))
 
     def solve_one(b: Any, x: Any) -> None:
         (ksp.solveTranspose if transposed else ksp.solve)(b, x)
@@ -116,6 +121,7 @@ class VerifiedSolver:
         return X
 
     @np.errstate(all="ignore")
+    @relaxed(0)
     def _test(self) -> tuple[float, float]:
         noise = rows.signed_probes(self.matrix.shape[0])
         terms = self._magnitudes(abs(noise))
@@ -161,6 +167,7 @@ def _configured(
         database[key] = value
     try:
         ksp.setFromOptions()
+        ksp.setAttr(RELAXABLE, "ksp_rtol" in defaults and "ksp_rtol" not in given)
         ksp.setErrorIfNotConverged(False)  # `solve` raises an error that a line search knows
         if splits:
             fieldsplit.set_splits(ksp, A, splits, options)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .accuracy import relaxed, tolerance
 from .collective import is_distributed
 from .types import Array, Product
 
@@ -111,8 +112,10 @@ def split(product: Product, X: Array, small: int = SMALL_SOLVE) -> Array:
     if count <= 1:
         return product(X)
 
+    enough = tolerance(0)  # a new thread does not inherit it
+
     def serial_product(columns: Array) -> Array:
-        with limited(1):
+        with limited(1), relaxed(enough):
             return product(columns)
 
     first, *others = np.array_split(X, count, axis=1)

@@ -1,0 +1,21 @@
+"""Let a caller that needs few digits stop hdsa's own iterative solves early."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_enough: ContextVar[float] = ContextVar("enough", default=0.0)
+
+
+@contextmanager
+def relaxed(residual: float) -> Iterator[None]:
+    """Within this, such a relative residual is enough. Tolerances that a user has set stay."""
+    token = _enough.set(residual)
+    try:
+        yield
+    finally:
+        _enough.reset(token)
+
+
+def tolerance(default: float) -> float:
+    return max(default, _enough.get())
