@@ -45,6 +45,7 @@ class Counted:
             return S_T(L_uu @ U + L_zu.T @ V) + L_zu @ U + c_zz @ V + (R @ V if V.size else V)
 
         hessian = LinearOperator(shapes[2], H, matmat=H, dtype=float)
+        self.S, self.H, self.R, self.J_uu = S, H, R, J_uu
         if inner is not None:
             product, roughly = hessian, LinearOperator(shapes[2], splu(sp.csc_array(R)).solve)
             hessian = hdsa.inverse(lambda b: cg(product, b, rtol=inner, M=roughly)[0])
