@@ -12,6 +12,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parents[1] / "notebooks"))
 
 import numpy as np
+from run import header, row
 
 from support.contest import Contest, left
 from support.pairs import all_pairs
@@ -25,16 +26,6 @@ METHODS = {
     "`update` and `optimize` in a loop": Contest.updating,
     "the last discrepancy as a constant": Contest.constant,
 }
-
-
-def row(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
-
-
-def header(*titles):
-    print()
-    row(*titles)
-    print("|---" * len(titles) + "|")
 
 
 def measure(name, make):

@@ -26,9 +26,8 @@ def estimate(
     delta = corrector.discrepancy([run for run in runs if np.isfinite(run.objective)], best)
     radius, share, damped = _radius(optimum, runs, best), 1.0, delta
     failed = [_distance(optimum, run, best) for run in runs if np.isnan(run.objective)]
-    if (
-        len(failed := [distance for distance in failed if distance > 0]) > 1
-    ):  # one may be an accident
+    failed = [distance for distance in failed if distance > 0]
+    if len(failed) > 1:  # one failure may be an accident
         radius = min(radius, min(failed) / SHRINKAGE)
     for attempts_left in reversed(range(ATTEMPTS)):
         if share < 1:
